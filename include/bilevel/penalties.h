@@ -1,0 +1,55 @@
+/** @file
+ * The penalties Psi_i(u), and the bounds on their weights.
+ *
+ * Every array of weights is in the order in which the penalties were added, and the same on all ranks.
+ */
+#ifndef BILEVEL_PENALTIES_H
+#define BILEVEL_PENALTIES_H
+
+#include <bilevel/sys.h>
+
+/** A list of named penalties. */
+typedef struct _p_BilevelPenalties *BilevelPenalties;
+
+/** Creates an empty list. Collective. */
+BILEVEL_EXTERN PetscErrorCode BilevelPenaltiesCreate(MPI_Comm comm, BilevelPenalties *penalties);
+
+/** Drops a reference and clears the handle, which may be NULL. Collective. */
+BILEVEL_EXTERN PetscErrorCode BilevelPenaltiesDestroy(BilevelPenalties *penalties);
+
+/** Prints the penalties and their bounds. Collective. A NULL viewer means standard output. */
+BILEVEL_EXTERN PetscErrorCode BilevelPenaltiesView(BilevelPenalties penalties, PetscViewer viewer);
+
+/** Sets the prefix of this handle's options. Logically collective. */
+BILEVEL_EXTERN PetscErrorCode BilevelPenaltiesSetOptionsPrefix(BilevelPenalties penalties, const char prefix[]);
+
+/** Reads `-bilevel_penalties_min` and `-bilevel_penalties_max`: one bound, or one per penalty. Collective. */
+BILEVEL_EXTERN PetscErrorCode BilevelPenaltiesSetFromOptions(BilevelPenalties penalties);
+
+/** Adds Psi(u) = 1/2 (K u)^T M (K u). Collective.
+ *
+ * NULL stands for the identity, so K = NULL gives 1/2 u^T M u. M is symmetric and positive semidefinite. Shell
+ * matrices work, but cannot be preconditioned.
+ */
+BILEVEL_EXTERN PetscErrorCode BilevelPenaltiesAddQuadratic(BilevelPenalties penalties, const char name[], Mat K, Mat M);
+
+/** Adds a twice differentiable, convex penalty, by callbacks and the matrix that holds its Hessian. Collective. */
+BILEVEL_EXTERN PetscErrorCode BilevelPenaltiesAddFunction(BilevelPenalties penalties, const char name[],
+                                                          BilevelFunctionFn *function, Mat hessian,
+                                                          BilevelFunctionHessianFn *fill, void *ctx);
+
+/** Bounds the weight of one penalty: 0 < lower <= upper. Logically collective.
+ *
+ * PETSC_DEFAULT leaves a bound to the optimizer, which derives it from the problem's scale. Equal bounds fix the
+ * weight.
+ */
+BILEVEL_EXTERN PetscErrorCode BilevelPenaltiesSetBounds(BilevelPenalties penalties, PetscInt index, PetscReal lower,
+                                                        PetscReal upper);
+
+/** Gives the number of penalties. Not collective. */
+BILEVEL_EXTERN PetscErrorCode BilevelPenaltiesGetCount(BilevelPenalties penalties, PetscInt *count);
+
+/** Lends the name of a penalty. Not collective. */
+BILEVEL_EXTERN PetscErrorCode BilevelPenaltiesGetName(BilevelPenalties penalties, PetscInt index, const char *name[]);
+
+#endif

@@ -1,0 +1,117 @@
+/** @file
+ * The state equation e(y, u) = 0, which ties the state y to the control u.
+ *
+ * A linear equation needs only BilevelStateSetLinear(). Any other needs the layout, the residual and the two
+ * Jacobians. Second derivatives that are neither given nor declared zero are differenced from the Jacobians.
+ * The residual and the multiplier have the state's layout.
+ */
+#ifndef BILEVEL_STATE_H
+#define BILEVEL_STATE_H
+
+#include <petscksp.h>
+#include <bilevel/sys.h>
+
+/** A state equation. */
+typedef struct _p_BilevelState *BilevelState;
+
+/** A block of the second derivative of multiplier . e(y, u). */
+typedef enum {
+  BILEVEL_BLOCK_YY = 0, /**< State rows, state columns. */
+  BILEVEL_BLOCK_YU = 1, /**< State rows, control columns. Its transpose is used too. */
+  BILEVEL_BLOCK_UU = 2  /**< Control rows, control columns. */
+} BilevelBlock;
+
+/** What may be declared of a state equation, to save work. */
+typedef enum {
+  BILEVEL_FACT_ZERO_YY = 0, /**< The yy block vanishes: e is affine in y. */
+  BILEVEL_FACT_ZERO_YU = 1, /**< The yu block vanishes. */
+  BILEVEL_FACT_ZERO_UU = 2, /**< The uu block vanishes: e is affine in u. */
+  BILEVEL_FACT_SPD = 3      /**< e_y is symmetric and positive definite, so Cholesky, CG and multigrid apply. */
+} BilevelFact;
+
+/** Computes the residual e(y, u). */
+typedef PetscErrorCode BilevelStateResidualFn(BilevelState state, Vec y, Vec u, Vec residual, void *ctx);
+
+/** Fills and assembles e_y or e_u at (y, u). */
+typedef PetscErrorCode BilevelStateJacobianFn(BilevelState state, Vec y, Vec u, Mat jacobian, void *ctx);
+
+/** Fills and assembles one #BilevelBlock at (y, u). */
+typedef PetscErrorCode BilevelStateHessianFn(BilevelState state, Vec y, Vec u, Vec multiplier, Mat hessian, void *ctx);
+
+/** Creates a state equation. Collective. */
+BILEVEL_EXTERN PetscErrorCode BilevelStateCreate(MPI_Comm comm, BilevelState *state);
+
+/** Drops a reference and clears the handle, which may be NULL. Collective. */
+BILEVEL_EXTERN PetscErrorCode BilevelStateDestroy(BilevelState *state);
+
+/** Prints the set-up, and which blocks are differenced. Collective. A NULL viewer means standard output. */
+BILEVEL_EXTERN PetscErrorCode BilevelStateView(BilevelState state, PetscViewer viewer);
+
+/** Sets the prefix of this handle's options, and of its solvers'. Logically collective. */
+BILEVEL_EXTERN PetscErrorCode BilevelStateSetOptionsPrefix(BilevelState state, const char prefix[]);
+
+/** Reads the options `-bilevel_state_ksp_*`, `-bilevel_state_pc_*` and `-bilevel_state_snes_*`. Collective. */
+BILEVEL_EXTERN PetscErrorCode BilevelStateSetFromOptions(BilevelState state);
+
+/** Sets the equation to A y = B u + f. Collective.
+ *
+ * NULL stands for the identity as A or B, and for zero as f. If both matrices are NULL, set the layout too.
+ */
+BILEVEL_EXTERN PetscErrorCode BilevelStateSetLinear(BilevelState state, Mat A, Mat B, Vec f);
+
+/** Sets the layouts of state and control, by vectors that are duplicated. Collective.
+ *
+ * The values of y start the first solve of a nonlinear equation; those of u are not used. A DM that comes with a
+ * vector, as from DMCreateGlobalVector(), is used for multigrid, and a DMDA also for the order of entries in files.
+ */
+BILEVEL_EXTERN PetscErrorCode BilevelStateSetLayout(BilevelState state, Vec y, Vec u);
+
+/** Sets the callback for e. Logically collective. */
+BILEVEL_EXTERN PetscErrorCode BilevelStateSetResidual(BilevelState state, BilevelStateResidualFn *residual, void *ctx);
+
+/** Sets the matrix e_y and the callback that fills it. Logically collective.
+ *
+ * A shell matrix needs a product and, unless it is declared SPD, a transposed product.
+ */
+BILEVEL_EXTERN PetscErrorCode BilevelStateSetStateJacobian(BilevelState state, Mat jacobian,
+                                                           BilevelStateJacobianFn *fill, void *ctx);
+
+/** Sets the matrix e_u and the callback that fills it. Logically collective.
+ *
+ * A shell matrix needs a product and a transposed product.
+ */
+BILEVEL_EXTERN PetscErrorCode BilevelStateSetControlJacobian(BilevelState state, Mat jacobian,
+                                                             BilevelStateJacobianFn *fill, void *ctx);
+
+/** Sets one block of second derivatives and the callback that fills it. Logically collective.
+ *
+ * A shell matrix needs a product, and for the yu block a transposed product.
+ */
+BILEVEL_EXTERN PetscErrorCode BilevelStateSetHessian(BilevelState state, BilevelBlock block, Mat hessian,
+                                                     BilevelStateHessianFn *fill, void *ctx);
+
+/** Sets an assembled matrix close to e_y (or A), from which its preconditioner is built. Logically collective.
+ *
+ * The callback for e_y may update it.
+ */
+BILEVEL_EXTERN PetscErrorCode BilevelStateSetPreconditioner(BilevelState state, Mat approximation);
+
+/** Declares a fact about the equation. BilevelProblemCheckDerivatives() tests it. Logically collective. */
+BILEVEL_EXTERN PetscErrorCode BilevelStateDeclare(BilevelState state, BilevelFact fact);
+
+/** Says, from inside a callback, that its arguments are outside the model's domain. Not collective.
+ *
+ * The callback then returns 0, and the solver backs off. If it cannot, `why` is part of its report.
+ */
+BILEVEL_EXTERN PetscErrorCode BilevelStateSetDomainError(BilevelState state, const char why[]);
+
+/** Lends the solver for e_y. A KSP or PC type that the caller sets replaces the automatic choice. Collective. */
+BILEVEL_EXTERN PetscErrorCode BilevelStateGetKSP(BilevelState state, KSP *ksp);
+
+/** Creates vectors with the layouts of state and control. Collective. */
+BILEVEL_EXTERN PetscErrorCode BilevelStateCreateVecs(BilevelState state, Vec *y, Vec *u);
+
+/** Solves e(y, u) = 0 for y. Collective. If the solve fails and `reason` is NULL, that is an error. */
+BILEVEL_EXTERN PetscErrorCode BilevelStateSolve(BilevelState state, Vec u, Vec y, BilevelReason *reason);
+
+#endif

@@ -1,0 +1,26 @@
+/* Every difference between the supported PETSc versions, 3.18 and later. Code elsewhere uses the newest names. */
+#ifndef BILEVEL_COMPAT_H
+#define BILEVEL_COMPAT_H
+
+#include <petscsys.h>
+
+#if PETSC_VERSION_LT(3, 18, 0)
+#error "libbilevel needs PETSc 3.18 or later"
+#endif
+
+#if PETSC_VERSION_LT(3, 19, 0)
+#define PETSC_SUCCESS 0
+#define PETSC_INT_MAX PETSC_MAX_INT
+#endif
+
+#if PETSC_VERSION_LT(3, 21, 0)
+#define TaoMonitorSet TaoSetMonitor
+#endif
+
+#if PETSC_VERSION_LT(3, 24, 0)
+typedef void BlvMatOperationFn(void);
+#else
+typedef PetscErrorCodeFn BlvMatOperationFn;
+#endif
+
+#endif

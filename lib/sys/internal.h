@@ -1,0 +1,93 @@
+/* What every part of the library uses: argument checks, agreement between ranks, and small vector helpers. */
+#ifndef BILEVEL_SYS_INTERNAL_H
+#define BILEVEL_SYS_INTERNAL_H
+
+#include <petsc/private/petscimpl.h>
+#include <bilevel/sys.h>
+#include <math.h>
+#include "sys/compat.h"
+
+#define BLV_TEXT 512 /* the length of a message */
+
+typedef enum { BLV_STATE, BLV_PENALTIES, BLV_PROBLEM, BLV_OPTIMIZER, BLV_FILE, BLV_MODEL, BLV_CLASSES } BlvClass;
+
+typedef enum {
+  BLV_EVENT_LEARN,
+  BLV_EVENT_INVERT,
+  BLV_EVENT_CALLBACK,
+  BLV_EVENT_FACTOR,
+  BLV_EVENT_STATE_SOLVE,
+  BLV_EVENT_PRECONDITION,
+  BLV_EVENT_HESSIAN,
+  BLV_EVENT_BASIS,
+  BLV_EVENT_SMALL,
+  BLV_EVENT_IO,
+  BLV_EVENTS
+} BlvEvent;
+
+extern PetscClassId BlvClassIds[BLV_CLASSES];
+extern PetscLogEvent BlvEvents[BLV_EVENTS];
+
+/* Registers the classes and events, once per PETSc lifetime. Every Create function calls it first. */
+PetscErrorCode BlvInitializePackage(void);
+
+/* Raises an error unless the condition holds. The condition must be the same on all ranks. Errors are raised on
+   PETSC_COMM_SELF, because before 3.20 PETSc's handler ends every rank but the first on a collective one. */
+#define BlvCheck(condition, code, ...) PetscCheck(condition, PETSC_COMM_SELF, code, __VA_ARGS__)
+#define BlvComm(object) PetscObjectComm((PetscObject)(object))
+#define BlvBegin(event) PetscLogEventBegin(BlvEvents[event], 0, 0, 0, 0)
+#define BlvEnd(event) PetscLogEventEnd(BlvEvents[event], 0, 0, 0, 0)
+
+/* Argument checks that hold in optimised builds. They are local. */
+PetscErrorCode BlvCheckObject(const void *object, PetscClassId id, const char type[], const char name[]);
+PetscErrorCode BlvCheckClass(const void *object, BlvClass kind, const char name[]);
+#define BlvCheckHandle(handle, kind) PetscCall(BlvCheckClass(handle, kind, #handle))
+#define BlvCheckPointer(pointer) BlvCheck(pointer, PETSC_ERR_ARG_NULL, "Argument %s must not be NULL", #pointer)
+
+/* A Vec or Mat on the owner's communicator, or NULL if it is optional. Local; wrap it in BlvCallAll(). */
+PetscErrorCode BlvCheckVec(const void *owner, Vec vector, PetscBool optional, const char name[]);
+PetscErrorCode BlvCheckMat(const void *owner, Mat matrix, PetscBool optional, const char name[]);
+
+/* Collective checks of content. NULL matrices pass, and so do NULL `rows` and `columns`. */
+PetscErrorCode BlvCheckLayout(Vec vector, const char name[], Vec like, const char like_name[]);
+PetscErrorCode BlvCheckShape(Mat matrix, const char name[], Vec rows, const char rows_name[], Vec columns,
+                             const char columns_name[]);
+PetscErrorCode BlvCheckFinite(Vec vector, const char name[]);
+PetscErrorCode BlvCheckEntries(Mat matrix, const char name[]); /* assembled, and free of NaN and Inf */
+PetscErrorCode BlvCheckSymmetric(Mat matrix, const char name[]);
+
+/* Collective: if `code` is an error on any rank, every rank returns one, with the first failing rank's message. */
+PetscErrorCode BlvAgree(MPI_Comm comm, PetscErrorCode code);
+#define BlvCallAll(comm, call) PetscCall(BlvAgree(comm, call))
+
+/* Collective: whether the flag is set on any rank. */
+PetscErrorCode BlvAny(MPI_Comm comm, PetscBool local, PetscBool *any);
+
+/* Replaces the object in a slot by another, or by NULL, keeping the reference counts right. */
+PetscErrorCode BlvKeep(void *slot, const void *object);
+
+/* Gives the child the parent's options database, and the parent's prefix followed by `suffix`. */
+PetscErrorCode BlvChildPrefix(const void *parent, const char suffix[], void *child, char prefix[BLV_TEXT]);
+
+/* Gives the heir the owner's prefix and options database, where it has none of its own. */
+PetscErrorCode BlvInheritOptions(const void *owner, void *heir);
+
+/* Resolves a NULL viewer to standard output. The viewer must be an ASCII one. */
+PetscErrorCode BlvGetViewer(const void *owner, PetscViewer *viewer);
+
+/* Standard normal entries, which depend on the seed, the stream and the entry's natural index alone. A vector of a
+   DMDA therefore gets the same field on any partition. */
+PetscErrorCode BlvVecSetNormal(Vec vector, PetscInt64 seed, PetscInt64 stream);
+
+/* A new copy. */
+PetscErrorCode BlvVecClone(Vec vector, Vec *copy);
+PetscErrorCode BlvVecIsFinite(Vec vector, PetscBool *finite);
+
+/* y = A x or A^T x, where NULL is the identity. A shell matrix that fails on one rank fails on all. */
+PetscErrorCode BlvMult(Mat A, Vec x, Vec y);
+PetscErrorCode BlvMultTranspose(Mat A, Vec x, Vec y);
+
+/* Whether the matrix stores its entries. */
+PetscErrorCode BlvMatHasEntries(Mat matrix, PetscBool *has);
+
+#endif
