@@ -1,0 +1,46 @@
+# Installation, the pkg-config file and the CMake package. The layout is fixed, since the library finds its plugins in
+# the directory bilevel/ beside itself.
+include(CMakePackageConfigHelpers)
+
+install(TARGETS bilevel bilevel_plugin bilevel_headers bilevel_petsc bilevel_backends EXPORT BilevelTargets
+        LIBRARY DESTINATION lib ARCHIVE DESTINATION lib)
+foreach(name plugin headers petsc backends)
+  set_target_properties(bilevel_${name} PROPERTIES EXPORT_NAME ${name})
+endforeach()
+install(DIRECTORY include/ DESTINATION include)
+
+install(EXPORT BilevelTargets NAMESPACE Bilevel:: FILE BilevelConfig.cmake DESTINATION lib/cmake/Bilevel)
+write_basic_package_version_file("${PROJECT_BINARY_DIR}/BilevelConfigVersion.cmake" COMPATIBILITY SameMajorVersion)
+install(FILES "${PROJECT_BINARY_DIR}/BilevelConfigVersion.cmake" DESTINATION lib/cmake/Bilevel)
+
+# Turns library paths and names into linker flags, with a run path for each directory that the loader may not search.
+function(bilevel_link_flags result)
+  set(flags "")
+  foreach(library IN LISTS ARGN)
+    if(library MATCHES "^(.*)/lib([^/]+)\\.(so|a)$")
+      if(NOT CMAKE_MATCH_1 IN_LIST CMAKE_C_IMPLICIT_LINK_DIRECTORIES)
+        list(APPEND flags "-L${CMAKE_MATCH_1}" "-Wl,-rpath,${CMAKE_MATCH_1}")
+      endif()
+      list(APPEND flags "-l${CMAKE_MATCH_2}")
+    elseif(library MATCHES "^[-/]")
+      list(APPEND flags "${library}")
+    else()
+      list(APPEND flags "-l${library}")
+    endif()
+  endforeach()
+  list(JOIN flags " " flags)
+  set(${result} "${flags}" PARENT_SCOPE)
+endfunction()
+
+bilevel_link_flags(PC_LIBS ${BILEVEL_PETSC_LIBRARIES})
+bilevel_link_flags(PC_LIBS_PRIVATE ${BILEVEL_BACKEND_LIBRARIES})
+list(TRANSFORM BILEVEL_PETSC_INCLUDES PREPEND -I OUTPUT_VARIABLE includes)
+list(TRANSFORM BILEVEL_PETSC_DEFINITIONS PREPEND -D OUTPUT_VARIABLE definitions)
+string(JOIN " " PC_CFLAGS ${includes} ${definitions})
+if(BILEVEL_SHARED)
+  set(PC_LIBRARY "-L\${libdir} -Wl,-rpath,\${libdir} -lbilevel")
+else()
+  set(PC_LIBRARY "-Wl,--export-dynamic,--whole-archive,\${libdir}/libbilevel.a,--no-whole-archive")
+endif()
+configure_file(pkgconfig/bilevel.pc.in bilevel.pc @ONLY)
+install(FILES "${PROJECT_BINARY_DIR}/bilevel.pc" DESTINATION lib/pkgconfig)
