@@ -1,5 +1,8 @@
 /** @file
- * HDF5 files, read in parallel. Failures are raised on all ranks, and name the file and the dataset.
+ * HDF5 files, read and written in parallel. Failures are raised on all ranks, and name the file and the dataset.
+ *
+ * A name is a path from the file's root, such as "K/dx". Numbers of any width, byte order and compression that HDF5
+ * knows are read. Writing creates the groups on the path.
  */
 #ifndef BILEVEL_FILE_H
 #define BILEVEL_FILE_H
@@ -15,7 +18,19 @@ typedef struct _p_BilevelFile *BilevelFile;
 /** Opens a file for reading. Collective. */
 BILEVEL_EXTERN PetscErrorCode BilevelFileOpen(MPI_Comm comm, const char path[], BilevelFile *file);
 
-/** Drops a reference and clears the handle, which may be NULL. Collective. */
+/** Starts a file that will replace whatever is at `path`, once BilevelFileCommit() is called. Collective.
+ *
+ * Until then it is a temporary file in the same directory. It is an error if `path` cannot be written.
+ */
+BILEVEL_EXTERN PetscErrorCode BilevelFileCreate(MPI_Comm comm, const char path[], BilevelFile *file);
+
+/** Puts a created file in its place, on disk and in one step. Nothing more can be written to it. Collective.
+ *
+ * After any error in writing, a full disk included, it refuses, and an earlier file at the path stays whole.
+ */
+BILEVEL_EXTERN PetscErrorCode BilevelFileCommit(BilevelFile file);
+
+/** Drops a reference and clears the handle, which may be NULL. A file not committed is removed. Collective. */
 BILEVEL_EXTERN PetscErrorCode BilevelFileDestroy(BilevelFile *file);
 
 /** Lends the file's path. Not collective. */
@@ -35,6 +50,10 @@ BILEVEL_EXTERN PetscErrorCode BilevelFileList(BilevelFile file, const char group
 BILEVEL_EXTERN PetscErrorCode BilevelFileReadReals(BilevelFile file, const char name[], PetscInt count,
                                                    PetscReal values[]);
 
+/** Reads a string, or a small list of them, on every rank. Free them with PetscStrNArrayDestroy(). Collective. */
+BILEVEL_EXTERN PetscErrorCode BilevelFileReadStrings(BilevelFile file, const char name[], PetscInt *count,
+                                                     char ***strings);
+
 /** Reads one finite field from a dataset whose last axes have the field's shape. Collective.
  *
  * `index` counts the fields along the leading axes, in C order. A vector of a DMDA has the shape [z,] [y,] x.
@@ -43,5 +62,28 @@ BILEVEL_EXTERN PetscErrorCode BilevelFileReadVec(BilevelFile file, const char na
 
 /** Reads a dense 2-D dataset or a CSR group into a new AIJ matrix, with PETSc's default partition. Collective. */
 BILEVEL_EXTERN PetscErrorCode BilevelFileReadMat(BilevelFile file, const char name[], Mat *matrix);
+
+/** Writes a small array, in C order, with the first rank's values. With no axes it is one number. Collective. */
+BILEVEL_EXTERN PetscErrorCode BilevelFileWriteReals(BilevelFile file, const char name[], PetscInt axes,
+                                                    const PetscInt64 shape[], const PetscReal values[]);
+
+/** Writes 64-bit integers, as BilevelFileWriteReals() writes reals. Collective. */
+BILEVEL_EXTERN PetscErrorCode BilevelFileWriteIntegers(BilevelFile file, const char name[], PetscInt axes,
+                                                       const PetscInt64 shape[], const PetscInt64 values[]);
+
+/** Writes UTF-8 strings, as BilevelFileWriteReals() writes reals. Collective. */
+BILEVEL_EXTERN PetscErrorCode BilevelFileWriteStrings(BilevelFile file, const char name[], PetscInt axes,
+                                                      const PetscInt64 shape[], const char *const values[]);
+
+/** Writes an array of fields with one layout, as BilevelFileReadVec() reads them. Collective.
+ *
+ * `axes` and `shape` describe the array `fields`, in C order; with no axes it is one field. The dataset has those
+ * axes, followed by the fields' own.
+ */
+BILEVEL_EXTERN PetscErrorCode BilevelFileWriteVecs(BilevelFile file, const char name[], PetscInt axes,
+                                                   const PetscInt64 shape[], const Vec fields[]);
+
+/** Copies a dataset or a group from a file that is open for reading, under the same name. Collective. */
+BILEVEL_EXTERN PetscErrorCode BilevelFileCopy(BilevelFile file, const char name[], BilevelFile source);
 
 #endif

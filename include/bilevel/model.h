@@ -33,11 +33,21 @@ BILEVEL_EXTERN PetscErrorCode BilevelModelCreate(MPI_Comm comm, BilevelModel *mo
 /** Drops a reference and clears the handle, which may be NULL. Collective. */
 BILEVEL_EXTERN PetscErrorCode BilevelModelDestroy(BilevelModel *model);
 
-/** Loads the plugin that is installed under this name, such as "linear". Collective. */
+/** Prints one line: the type, the sizes and the parameters. Collective. A NULL viewer means standard output. */
+BILEVEL_EXTERN PetscErrorCode BilevelModelView(BilevelModel model, PetscViewer viewer);
+
+/** Loads the plugin that is installed under this name, such as "linear". Collective.
+ *
+ * It is looked for as `<type>.so` in the directories of the environment variable BILEVEL_PLUGIN_PATH, then in
+ * `bilevel/` beside the library, then in `../lib/bilevel/` from the program. Plugins are never unloaded.
+ */
 BILEVEL_EXTERN PetscErrorCode BilevelModelSetType(BilevelModel model, const char type[]);
 
 /** Loads the plugin in a file. One built for another #BILEVEL_PLUGIN_ABI is refused. Collective. */
 BILEVEL_EXTERN PetscErrorCode BilevelModelLoad(BilevelModel model, const char path[]);
+
+/** Lends the name that the loaded plugin gives itself. Not collective. */
+BILEVEL_EXTERN PetscErrorCode BilevelModelGetType(BilevelModel model, const char *type[]);
 
 /** Sets the data file from which the plugin takes its grid, sensors or matrices. Logically collective. */
 BILEVEL_EXTERN PetscErrorCode BilevelModelSetFile(BilevelModel model, BilevelFile file);
@@ -51,6 +61,32 @@ BILEVEL_EXTERN PetscErrorCode BilevelModelGetProblem(BilevelModel model, Bilevel
 /** Lends the plugin's built-in true control, or NULL if it has none. Not collective. */
 BILEVEL_EXTERN PetscErrorCode BilevelModelGetExample(BilevelModel model, Vec *truth);
 
+/** Says whether the state equation is linear, so that an inversion is a convex problem. Not collective. */
+BILEVEL_EXTERN PetscErrorCode BilevelModelIsLinear(BilevelModel model, PetscBool *linear);
+
+/** Lends the top-level names, such as "sensors", that the plugin looked for in its data file or set as fields.
+ *
+ * They need not exist. "truth" and "observations" are not among them. Not collective.
+ */
+BILEVEL_EXTERN PetscErrorCode BilevelModelGetInputs(BilevelModel model, PetscInt *count, const char *const *names[]);
+
+/** Checks a data file's /truth and /observations against the model, and counts their samples. Collective.
+ *
+ * `m` is the number of measurements of each sample, and 0 if there are no observations.
+ */
+BILEVEL_EXTERN PetscErrorCode BilevelModelCountSamples(BilevelModel model, BilevelFile file, PetscInt *samples,
+                                                       PetscInt *m);
+
+/** Creates one sample's truth and its m measurements from a data file. What the file lacks is NULL. Collective.
+ *
+ * Destroy them with VecDestroy() and VecDestroyVecs().
+ */
+BILEVEL_EXTERN PetscErrorCode BilevelModelReadSample(BilevelModel model, BilevelFile file, PetscInt sample, Vec *truth,
+                                                     Vec *observations[]);
+
+/** Writes /model, /parameters, /grid and the plugin's own fields into a created file. Collective. */
+BILEVEL_EXTERN PetscErrorCode BilevelModelWrite(BilevelModel model, BilevelFile file);
+
 /** Creates m noisy measurements of a control, z + noise max|z| N(0, 1), the same on any number of ranks. Collective.
  *
  * `seed` and `sample` select the random numbers. Destroy the measurements with VecDestroyVecs().
@@ -60,6 +96,14 @@ BILEVEL_EXTERN PetscErrorCode BilevelModelSimulate(BilevelModel model, Vec truth
 
 /** For a plugin: lends the data file, or NULL if there is none. Not collective. */
 BILEVEL_EXTERN PetscErrorCode BilevelModelGetFile(BilevelModel model, BilevelFile *file);
+
+/** For a plugin: raises an error if what it is about to build is too large. Collective.
+ *
+ * `entries` is the largest count that must fit a PetscInt, and `bytes` the least memory needed, both over all ranks.
+ * `what` names the cause in the message, such as "A grid of 9000 x 9000 (-n)".
+ */
+BILEVEL_EXTERN PetscErrorCode BilevelModelCheckSize(BilevelModel model, const char what[], PetscReal entries,
+                                                    PetscReal bytes);
 
 /** For a plugin: hands in the problem that it has built. Collective.
  *
@@ -72,8 +116,16 @@ BILEVEL_EXTERN PetscErrorCode BilevelModelSetProblem(BilevelModel model, Bilevel
 /** For a plugin: hands in its built-in true control. Logically collective. */
 BILEVEL_EXTERN PetscErrorCode BilevelModelSetExample(BilevelModel model, Vec truth);
 
-/** For a plugin: records a setting that defines the model, such as "gamma", to be stored with results. Logically
- * collective. */
+/** For a plugin: hands in a field, such as "source", that it needs to build the same model from a file.
+ *
+ * BilevelModelWrite() stores it under this name. Logically collective.
+ */
+BILEVEL_EXTERN PetscErrorCode BilevelModelSetField(BilevelModel model, const char name[], Vec field);
+
+/** For a plugin: records a setting that defines the model, to be stored with results. Logically collective.
+ *
+ * `name` is that of an option, such as "gamma", and `value` is what that option would take.
+ */
 BILEVEL_EXTERN PetscErrorCode BilevelModelSetParameter(BilevelModel model, const char name[], const char value[]);
 
 #endif
