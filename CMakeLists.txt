@@ -19,8 +19,8 @@ include(cmake/Tests.cmake)
 
 # Adds each directory that matches a pattern and has a CMakeLists.txt.
 function(bilevel_add_directories)
-  list(TRANSFORM ARGN APPEND /CMakeLists.txt)
-  file(GLOB lists CONFIGURE_DEPENDS ${ARGN})
+  list(TRANSFORM ARGN APPEND /CMakeLists.txt OUTPUT_VARIABLE patterns)
+  file(GLOB lists CONFIGURE_DEPENDS ${patterns})
   foreach(list IN LISTS lists)
     get_filename_component(directory "${list}" DIRECTORY)
     add_subdirectory("${directory}")
@@ -37,3 +37,6 @@ if(BILEVEL_BUILD_TESTS)
 endif()
 
 include(cmake/Install.cmake)
+if(PROJECT_IS_TOP_LEVEL)
+  include(cmake/Package.cmake)
+endif()

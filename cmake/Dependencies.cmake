@@ -76,3 +76,6 @@ set(BILEVEL_BACKEND_LIBRARIES ${HDF5_C_LIBRARIES} ${lapack} ${CMAKE_DL_LIBS})
 add_library(bilevel_backends INTERFACE)
 target_include_directories(bilevel_backends SYSTEM INTERFACE "$<BUILD_INTERFACE:${HDF5_C_INCLUDE_DIRS}>")
 target_link_libraries(bilevel_backends INTERFACE ${BILEVEL_BACKEND_LIBRARIES})
+
+# Only bilevel-plot and some tests need Python. The system's comes first: that is where a distribution puts h5py.
+find_program(BILEVEL_PYTHON python3 HINTS /usr/bin DOC "The Python for bilevel-plot and the tests")

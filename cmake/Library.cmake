@@ -1,9 +1,5 @@
 # The library. lib/ is compiled once, into objects that the library and the tests of its internals share.
 file(GLOB sources CONFIGURE_DEPENDS "${PROJECT_SOURCE_DIR}/lib/*/*.c")
-if(NOT sources)
-  file(WRITE "${PROJECT_BINARY_DIR}/empty.c" "typedef int BlvEmpty;\n")
-  set(sources "${PROJECT_BINARY_DIR}/empty.c")
-endif()
 
 add_library(bilevel_headers INTERFACE)
 target_include_directories(bilevel_headers INTERFACE "$<BUILD_INTERFACE:${PROJECT_SOURCE_DIR}/include>"

@@ -1,8 +1,6 @@
 # Functions that register tests with CTest.
 if(BILEVEL_BUILD_TESTS)
   enable_testing()
-  # The system's Python comes first, since that is where a distribution puts h5py, SciPy and matplotlib.
-  find_program(BILEVEL_PYTHON python3 HINTS /usr/bin REQUIRED DOC "The Python that runs the tests")
 endif()
 set(BILEVEL_TEST_TIMEOUT 300 CACHE STRING "Seconds after which a test counts as hung")
 

@@ -1,0 +1,32 @@
+# CPack's settings, for a Debian package and a source archive.
+install(FILES LICENSE DESTINATION share/doc/libbilevel RENAME copyright)
+install(FILES CHANGELOG.md README.md DESTINATION share/doc/libbilevel OPTIONAL)
+install(DIRECTORY docs DESTINATION share/doc/libbilevel FILES_MATCHING PATTERN *.md PATTERN *.png)
+
+set(CPACK_PACKAGE_NAME libbilevel)
+set(CPACK_PACKAGE_CONTACT "the libbilevel authors")
+set(CPACK_PACKAGE_DESCRIPTION "The library with its headers and plugins, and the commands bilevel and bilevel-plot.")
+set(CPACK_RESOURCE_FILE_LICENSE "${PROJECT_SOURCE_DIR}/LICENSE")
+set(CPACK_VERBATIM_VARIABLES ON)
+set(CPACK_STRIP_FILES ON)
+
+set(CPACK_GENERATOR DEB)
+set(CPACK_DEBIAN_FILE_NAME DEB-DEFAULT)
+set(CPACK_DEBIAN_PACKAGE_SECTION science)
+set(CPACK_DEBIAN_PACKAGE_SHLIBDEPS ON)
+set(CPACK_DEBIAN_PACKAGE_GENERATE_SHLIBS ON)
+set(CPACK_DEBIAN_PACKAGE_GENERATE_SHLIBS_POLICY ">=")
+bilevel_petsc_defines(PETSC_USE_64BIT_INDICES wide)
+if(wide)
+  set(CPACK_DEBIAN_PACKAGE_DEPENDS libpetsc64-real-dev)
+else()
+  set(CPACK_DEBIAN_PACKAGE_DEPENDS libpetsc-real-dev)
+endif()
+set(CPACK_DEBIAN_PACKAGE_RECOMMENDS "libopenblas0-serial, pkg-config, python3-h5py, python3-matplotlib")
+
+set(CPACK_SOURCE_GENERATOR TGZ)
+set(CPACK_SOURCE_PACKAGE_FILE_NAME libbilevel-${PROJECT_VERSION})
+string(REGEX REPLACE "[][.*+?^$()|\\]" "\\\\\\0" top "${PROJECT_SOURCE_DIR}")
+set(CPACK_SOURCE_IGNORE_FILES "^${top}/(build[^/]*|\\.git|\\.mypy_cache)(/|$)" "^${top}/[^/]*\\.(h5|xdmf|deb|tar\\.gz)$"
+    /__pycache__ /_CPack_Packages)
+include(CPack)
