@@ -44,6 +44,9 @@ PetscErrorCode BlvCheckClass(const void *object, BlvClass kind, const char name[
 #define BlvCheckHandle(handle, kind) PetscCall(BlvCheckClass(handle, kind, #handle))
 #define BlvCheckPointer(pointer) BlvCheck(pointer, PETSC_ERR_ARG_NULL, "Argument %s must not be NULL", #pointer)
 
+/* The object must be on the owner's communicator. Local. */
+PetscErrorCode BlvCheckComm(const void *owner, const void *object, const char name[]);
+
 /* A Vec or Mat on the owner's communicator, or NULL if it is optional. Local; wrap it in BlvCallAll(). */
 PetscErrorCode BlvCheckVec(const void *owner, Vec vector, PetscBool optional, const char name[]);
 PetscErrorCode BlvCheckMat(const void *owner, Mat matrix, PetscBool optional, const char name[]);
@@ -53,8 +56,8 @@ PetscErrorCode BlvCheckLayout(Vec vector, const char name[], Vec like, const cha
 PetscErrorCode BlvCheckShape(Mat matrix, const char name[], Vec rows, const char rows_name[], Vec columns,
                              const char columns_name[]);
 PetscErrorCode BlvCheckFinite(Vec vector, const char name[]);
-PetscErrorCode BlvCheckEntries(Mat matrix, const char name[]); /* assembled, and free of NaN and Inf */
-PetscErrorCode BlvCheckSymmetric(Mat matrix, const char name[]);
+PetscErrorCode BlvCheckEntries(Mat matrix, const char name[]);   /* assembled, and free of NaN and Inf */
+PetscErrorCode BlvCheckSymmetric(Mat matrix, const char name[]); /* and not plainly indefinite */
 
 /* Collective: if `code` is an error on any rank, every rank returns one, with the first failing rank's message. */
 PetscErrorCode BlvAgree(MPI_Comm comm, PetscErrorCode code);
@@ -89,5 +92,52 @@ PetscErrorCode BlvMultTranspose(Mat A, Vec x, Vec y);
 
 /* Whether the matrix stores its entries. */
 PetscErrorCode BlvMatHasEntries(Mat matrix, PetscBool *has);
+
+/* A new reference to the matrix in AIJ format. It must store its entries. */
+PetscErrorCode BlvMatToAIJ(Mat matrix, Mat *aij);
+
+/* A new AIJ identity, and a new square shell matrix, for vectors of this layout. */
+PetscErrorCode BlvMatCreateIdentity(Vec layout, Mat *identity);
+PetscErrorCode BlvMatCreateShell(Vec layout, PetscErrorCode (*mult)(Mat, Vec, Vec), void *ctx, Mat *shell);
+
+/* Marks a vector as holding no result. */
+PetscErrorCode BlvVecSetNaN(Vec vector);
+
+/* How a solve went. Functions that take one leave it alone unless they fail. */
+typedef struct {
+  BilevelReason reason;
+  char detail[BLV_TEXT];
+} BlvOutcome;
+
+PetscErrorCode BlvSetOutcome(BlvOutcome *outcome, BilevelReason reason, const char format[], ...)
+    __attribute__((format(printf, 3, 4)));
+#define BlvClearOutcome(outcome) ((outcome)->reason = BILEVEL_NOT_SOLVED, (outcome)->detail[0] = 0)
+#define BlvFailed(outcome) ((outcome)->reason < 0)
+
+/* Makes a call, and returns without an error if it left a failure in the outcome. */
+#define BlvTry(outcome, call)                                                                                          \
+  do {                                                                                                                 \
+    PetscCall(call);                                                                                                   \
+    if (BlvFailed(outcome)) return PETSC_SUCCESS;                                                                      \
+  } while (0)
+
+/* Calls a user's callback, and raises an error on every rank if it returns one on any. */
+PetscErrorCode BlvAgreeCallback(MPI_Comm comm, const char name[], PetscErrorCode code);
+#define BlvCallback(comm, name, call)                                                                                  \
+  do {                                                                                                                 \
+    PetscCall(BlvBegin(BLV_EVENT_CALLBACK));                                                                           \
+    const PetscErrorCode callback_code = (call);                                                                       \
+    PetscCall(BlvEnd(BLV_EVENT_CALLBACK));                                                                             \
+    PetscCall(BlvAgreeCallback(comm, name, callback_code));                                                            \
+  } while (0)
+
+/* Collective: the numbers must be the same on all ranks. */
+PetscErrorCode BlvCheckSame(MPI_Comm comm, PetscInt n, const PetscReal values[], const char name[]);
+
+/* Whether a matrix that stores its entries is free of NaN and Inf. Shells pass. */
+PetscErrorCode BlvMatIsFinite(Mat matrix, PetscBool *finite);
+
+/* Drops a reference to a handle and clears it. `last` is the handle if it must now be freed, else NULL. */
+PetscErrorCode BlvRelease(void *slot, BlvClass kind, void *last);
 
 #endif

@@ -1,0 +1,54 @@
+/* The upper problem. */
+#ifndef BILEVEL_OPTIMIZER_PRIVATE_H
+#define BILEVEL_OPTIMIZER_PRIVATE_H
+
+#include <bilevel/optimizer.h>
+#include "inversion/inversion.h"
+
+typedef struct {
+  BilevelOptimizerMonitorFn *call;
+  void *ctx;
+} BlvMonitor;
+
+struct _p_BilevelOptimizer {
+  PETSCHEADER(int);
+  BilevelProblem problem;
+  BilevelOptimizerMethodFn *method;
+  PetscReal tol;
+  PetscInt max_it, monitor_count, start_count;
+  BlvMonitor *monitors;
+  PetscBool from_options, print_iterates, view_result;
+  PetscReal *start; /* the user's, or NULL */
+  char *checkpoint; /* its path, or NULL */
+
+  /* Of the latest solve. */
+  PetscInt count;                       /* of weights */
+  PetscReal *lower, *upper, *reference; /* the box, and the automatic start */
+  PetscReal loss_floor;                 /* below this a loss counts as zero */
+  PetscInt iterates;
+  PetscReal *history;                  /* 2 count + 1 numbers an iterate: the weights, the gradient, the loss */
+  PetscReal *weights, *gradient, loss; /* the best point */
+  PetscBool estimates;                 /* the recorded losses are estimates, so the latest iterate is the best */
+  PetscBool settled;                   /* the problem has been evaluated, to its tolerance, at the best point */
+  PetscBool stop, resumed;
+  BlvOutcome outcome;
+};
+
+/* Sets the box, the automatic start and the loss's floor, from the problem's scales and the user's bounds. */
+PetscErrorCode BlvOptimizerScale(BilevelOptimizer optimizer, BlvBatch training);
+
+/* Appends to the history, and does nothing else. */
+PetscErrorCode BlvOptimizerAppend(BilevelOptimizer optimizer, const PetscReal weights[], PetscReal loss,
+                                  const PetscReal gradient[]);
+
+/* The built-in methods. */
+BilevelOptimizerMethodFn BlvOptimizeNewton, BlvOptimizeQuasiNewton, BlvOptimizeTao, BlvOptimizePaper;
+
+/* Called once the box is known and the history is empty. It refuses a path that cannot be written and a checkpoint of
+   another problem. If there is a checkpoint, it restores the history and the samples' anchors. */
+PetscErrorCode BlvCheckpointRead(BilevelOptimizer optimizer);
+
+/* Called after each iterate has been appended. The samples' anchors are those of that iterate, where they are valid. */
+PetscErrorCode BlvCheckpointWrite(BilevelOptimizer optimizer);
+
+#endif

@@ -1,0 +1,75 @@
+/* Failures that all ranks share, so that none is left waiting. */
+#include "sys/internal.h"
+
+/* The lowest rank with an error, or -1, and its code. */
+static PetscErrorCode FirstFailure(MPI_Comm comm, PetscErrorCode code, int *first, int *first_code)
+{
+  int rank, size;
+
+  PetscCallMPI(MPI_Comm_rank(comm, &rank));
+  PetscCallMPI(MPI_Comm_size(comm, &size));
+  *first = code ? rank : size;
+  *first_code = (int)code;
+  PetscCallMPI(MPI_Allreduce(MPI_IN_PLACE, first, 1, MPI_INT, MPI_MIN, comm));
+  if (*first == size) *first = -1;
+  else PetscCallMPI(MPI_Bcast(first_code, 1, MPI_INT, *first, comm));
+  return PETSC_SUCCESS;
+}
+
+PetscErrorCode BlvAgree(MPI_Comm comm, PetscErrorCode code)
+{
+  char message[2 * BLV_TEXT] = "", *specific = NULL;
+  int first, first_code;
+
+  PetscCall(FirstFailure(comm, code, &first, &first_code));
+  if (first < 0) return PETSC_SUCCESS;
+  if (code) PetscCall(PetscErrorMessage(code, NULL, &specific));
+  if (specific) PetscCall(PetscStrncpy(message, specific, sizeof message));
+  PetscCallMPI(MPI_Bcast(message, (int)sizeof message, MPI_CHAR, first, comm));
+  if (code) return code;
+  SETERRQ(PETSC_COMM_SELF, (PetscErrorCode)first_code, "%s", message);
+}
+
+PetscErrorCode BlvAgreeCallback(MPI_Comm comm, const char name[], PetscErrorCode code)
+{
+  int first, first_code;
+
+  PetscCall(FirstFailure(comm, code, &first, &first_code));
+  BlvCheck(first < 0, (PetscErrorCode)first_code, "The callback for %s returned error %d on rank %d", name, first_code,
+           first);
+  return PETSC_SUCCESS;
+}
+
+PetscErrorCode BlvAny(MPI_Comm comm, PetscBool local, PetscBool *any)
+{
+  int flag = local ? 1 : 0;
+
+  PetscCallMPI(MPI_Allreduce(MPI_IN_PLACE, &flag, 1, MPI_INT, MPI_MAX, comm));
+  *any = flag ? PETSC_TRUE : PETSC_FALSE;
+  return PETSC_SUCCESS;
+}
+
+PetscErrorCode BlvCheckSame(MPI_Comm comm, PetscInt n, const PetscReal values[], const char name[])
+{
+  /* An FNV hash of the bytes, and its complement: one maximum then gives the largest and the smallest. */
+  const unsigned char *bytes = (const unsigned char *)values;
+  uint64_t hash[2] = {UINT64_C(14695981039346656037), 0};
+
+  for (size_t i = 0; i < (size_t)n * sizeof(PetscReal); i++) hash[0] = (hash[0] ^ bytes[i]) * UINT64_C(1099511628211);
+  hash[1] = ~hash[0];
+  PetscCallMPI(MPI_Allreduce(MPI_IN_PLACE, hash, 2, MPI_UINT64_T, MPI_MAX, comm));
+  BlvCheck(hash[0] == ~hash[1], PETSC_ERR_ARG_WRONG, "The ranks differ in %s; all must pass the same", name);
+  return PETSC_SUCCESS;
+}
+
+PetscErrorCode BlvSetOutcome(BlvOutcome *outcome, BilevelReason reason, const char format[], ...)
+{
+  char detail[BLV_TEXT]; /* an argument may be the old detail */
+  va_list arguments;
+
+  va_start(arguments, format);
+  (void)vsnprintf(detail, sizeof detail, format, arguments); // NOLINT(clang-analyzer-valist.Uninitialized)
+  va_end(arguments);
+  outcome->reason = reason;
+  return PetscStrncpy(outcome->detail, detail, sizeof outcome->detail);
+}

@@ -1,0 +1,98 @@
+/* Start-up and shut-down, versions and names. */
+#include "sys/internal.h"
+
+PetscClassId BlvClassIds[BLV_CLASSES];
+PetscLogEvent BlvEvents[BLV_EVENTS];
+
+static PetscBool registered;
+static PetscBool started_petsc;
+static int depth;
+static MPI_Comm host_world;
+
+static PetscErrorCode FinalizePackage(void)
+{
+  registered = PETSC_FALSE;
+  return PETSC_SUCCESS;
+}
+
+PetscErrorCode BlvInitializePackage(void)
+{
+  static const char *const classes[BLV_CLASSES] = {"Bilevel State",     "Bilevel Penalties", "Bilevel Problem",
+                                                   "Bilevel Optimizer", "Bilevel File",      "Bilevel Model"};
+  static const char *const events[BLV_EVENTS] = {
+      "BilevelLearn",   "BilevelInvert",  "BilevelCallback", "BilevelFactor",    "BilevelStateSolv",
+      "BilevelPrecond", "BilevelHessian", "BilevelBasis",    "BilevelProjected", "BilevelIO"};
+  PetscBool running;
+
+  PetscCall(PetscInitialized(&running));
+  BlvCheck(running, PETSC_ERR_ORDER, "PETSc is not running: call BilevelInitialize() or PetscInitialize() first");
+  if (registered) return PETSC_SUCCESS;
+  for (int i = 0; i < BLV_CLASSES; i++) PetscCall(PetscClassIdRegister(classes[i], &BlvClassIds[i]));
+  for (int i = 0; i < BLV_EVENTS; i++)
+    PetscCall(PetscLogEventRegister(events[i], BlvClassIds[BLV_PROBLEM], &BlvEvents[i]));
+  PetscCall(PetscRegisterFinalize(FinalizePackage));
+  registered = PETSC_TRUE;
+  return PETSC_SUCCESS;
+}
+
+static PetscErrorCode StartPetsc(MPI_Comm comm, int *argc, char ***argv)
+{
+  int mpi_running = 0, mpi_ended = 0;
+
+  if (MPI_Initialized(&mpi_running) || MPI_Finalized(&mpi_ended)) return PETSC_ERR_MPI;
+  BlvCheck(!mpi_ended, PETSC_ERR_ORDER,
+           "MPI has been finalised and cannot start again; to restart, let the host own MPI");
+  BlvCheck(comm != MPI_COMM_NULL, PETSC_ERR_ARG_NULL, "The communicator is MPI_COMM_NULL");
+  BlvCheck(mpi_running || comm == MPI_COMM_WORLD, PETSC_ERR_ARG_WRONG,
+           "MPI is not running, so the communicator must be MPI_COMM_WORLD");
+  host_world = PETSC_COMM_WORLD;
+  PETSC_COMM_WORLD = comm;
+  PetscCall(PetscOptionsSetValue(NULL, "-no_signal_handler", "true"));
+  PetscCall(PetscInitialize(argc && argv ? argc : NULL, argc && argv ? argv : NULL, NULL, NULL));
+  started_petsc = PETSC_TRUE;
+  return PETSC_SUCCESS;
+}
+
+PetscErrorCode BilevelInitialize(MPI_Comm comm, int *argc, char ***argv)
+{
+  PetscBool running;
+
+  PetscCall(PetscInitialized(&running));
+  if (!running) {
+    depth = 0; /* the host may have finalised PETSc behind an earlier call */
+    PetscCall(StartPetsc(comm, argc, argv));
+  }
+  depth++;
+  return BlvInitializePackage();
+}
+
+PetscErrorCode BilevelFinalize(void)
+{
+  PetscBool running;
+
+  if (!depth || --depth || !started_petsc) return PETSC_SUCCESS;
+  started_petsc = PETSC_FALSE;
+  PetscCall(PetscInitialized(&running));
+  if (running) PetscCall(PetscFinalize());
+  PETSC_COMM_WORLD = host_world;
+  return PETSC_SUCCESS;
+}
+
+PetscErrorCode BilevelGetVersion(int *major, int *minor, int *patch)
+{
+  if (major) *major = BILEVEL_VERSION_MAJOR;
+  if (minor) *minor = BILEVEL_VERSION_MINOR;
+  if (patch) *patch = BILEVEL_VERSION_PATCH;
+  return PETSC_SUCCESS;
+}
+
+const char *BilevelReasonName(BilevelReason reason)
+{
+  static const char *const names[] = {"DIVERGED_STOPPED", "DIVERGED_NO_CHOICE",   "DIVERGED_INVERSION",
+                                      "DIVERGED_DOMAIN",  "DIVERGED_INDEFINITE",  "DIVERGED_LINEAR_SOLVE",
+                                      "DIVERGED_STATE",   "DIVERGED_LINE_SEARCH", "DIVERGED_ITERATIONS",
+                                      "NOT_SOLVED",       "CONVERGED_TOLERANCE",  "CONVERGED_KINK"};
+
+  if (reason < BILEVEL_DIVERGED_STOPPED || reason > BILEVEL_CONVERGED_KINK) return "UNKNOWN";
+  return names[reason - BILEVEL_DIVERGED_STOPPED];
+}
