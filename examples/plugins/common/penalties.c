@@ -1,0 +1,118 @@
+#include "penalties.h"
+#include "rows.h"
+
+#include <string.h>
+
+static const Penalty kinds[PENALTY_KINDS] = {{"l2", {0, 0, 0}},  {"dx", {1, 0, 0}},  {"dy", {0, 1, 0}},
+                                             {"dz", {0, 0, 1}},  {"dxx", {2, 0, 0}}, {"dxy", {1, 1, 0}},
+                                             {"dxz", {1, 0, 1}}, {"dyy", {0, 2, 0}}, {"dyz", {0, 1, 1}},
+                                             {"dzz", {0, 0, 2}}, {"tv", {0, 0, 0}}};
+static const Penalty *const l2 = &kinds[0], *const tv = &kinds[PENALTY_KINDS - 1];
+
+/* Whether the grid has the points for the penalty's differences. */
+static PetscBool Fits(const Penalty *penalty, const Grid *grid)
+{
+  if (penalty == tv) return grid->points[0] * grid->points[1] * grid->points[2] > 1 ? PETSC_TRUE : PETSC_FALSE;
+  for (PetscInt a = 0; a < 3; a++)
+    if (grid->points[a] <= penalty->order[a]) return PETSC_FALSE;
+  return PETSC_TRUE;
+}
+
+static PetscErrorCode Find(const char name[], const Grid *grid, const Penalty **found)
+{
+  const Penalty *named = NULL;
+  char offered[128] = "";
+
+  PetscFunctionBeginUser;
+  for (const Penalty *kind = kinds; kind < kinds + PENALTY_KINDS; kind++) {
+    if (!strcmp(name, kind->name)) named = kind;
+    if (!Fits(kind, grid)) continue;
+    if (offered[0]) PetscCall(PetscStrlcat(offered, ", ", sizeof offered));
+    PetscCall(PetscStrlcat(offered, kind->name, sizeof offered));
+  }
+  Require(named, "-penalties: unknown penalty \"%s\"; this grid offers %s", name, offered);
+  Require(Fits(named, grid), "-penalties: the grid has too few dimensions or points for %s; it offers %s", name,
+          offered);
+  *found = named;
+  PetscFunctionReturn(0);
+}
+
+PetscErrorCode PenaltyListRead(BilevelModel model, const Grid *grid, PenaltyList *list)
+{
+  Option names = {"-penalties", "Any of l2, dx, dy, dz, dxx, dxy, dxz, dyy, dyz, dzz and tv", "l2", PETSC_FALSE};
+  Option smoothing = {"-tv_smoothing", "The slope below which tv is nearly quadratic", "0.1", PETSC_FALSE};
+
+  PetscFunctionBeginUser;
+  for (PetscInt a = 0; a < 3; a++) {
+    if (!Fits(&kinds[1 + a], grid)) continue;
+    PetscCall(PetscStrlcat(names.text, ",", sizeof names.text));
+    PetscCall(PetscStrlcat(names.text, kinds[1 + a].name, sizeof names.text));
+  }
+  PetscCall(OptionsRead(model, 2, (Option *[]){&names, &smoothing}));
+  PetscCall(OptionGetPositive(&smoothing, &list->smoothing));
+  PetscCall(OptionSplitNames(&names, &list->count));
+  for (PetscInt i = 0; i < list->count; i++) {
+    const Penalty *penalty = NULL;
+
+    /* The names are distinct, so a list that is too long has an unknown one. */
+    PetscCall(Find(OptionName(&names, i), grid, &penalty));
+    list->chosen[i] = penalty;
+    if (penalty == tv) PetscCall(OptionRecord(model, &smoothing, 1, &list->smoothing));
+  }
+  PetscFunctionReturn(0);
+}
+
+/* Row i of h D^T D along one axis, at offsets -2 to 2, where D takes all the differences of this order that fit in
+   the grid. Order 0 is the quadrature rule: trapezoidal on vertices. */
+static void GramLine(const Grid *grid, PetscInt axis, PetscInt order, PetscInt i, PetscReal line[5])
+{
+  static const PetscReal differences[3][3] = {{1}, {-1, 1}, {1, -2, 1}};
+  const PetscInt last = grid->points[axis] - 1;
+  const PetscReal h = grid->step[axis];
+  PetscReal weight = h;
+
+  for (PetscInt k = 0; k < order; k++) weight /= h * h;
+  if (order == 0 && grid->kind == GRID_VERTICES && axis < grid->dim && (i == 0 || i == last)) weight /= 2;
+  for (PetscInt start = PetscMax(i - order, 0); start <= PetscMin(i, last - order); start++)
+    for (PetscInt k = 0; k <= order; k++)
+      line[2 + start + k - i] += weight * differences[order][i - start] * differences[order][k];
+}
+
+/* The Gram matrix of a derivative is the Kronecker product of those along the axes. */
+static void GramRow(PetscInt index, const void *ctx, Row *row)
+{
+  const PetscInt *order = ((const Penalty *)ctx)->order;
+  const Point point = GridPoint(row->grid, index);
+  PetscReal lines[3][5] = {{0}};
+
+  for (PetscInt a = 0; a < 3; a++) GramLine(row->grid, a, order[a], point.at[a], lines[a]);
+  for (PetscInt k = -order[2]; k <= order[2]; k++)
+    for (PetscInt j = -order[1]; j <= order[1]; j++)
+      for (PetscInt i = -order[0]; i <= order[0]; i++)
+        RowAdd(row, (Point){{point.at[0] + i, point.at[1] + j, point.at[2] + k}},
+               lines[0][2 + i] * lines[1][2 + j] * lines[2][2 + k]);
+}
+
+static PetscErrorCode AddDerivative(const Penalty *penalty, const Grid *grid, BilevelPenalties penalties)
+{
+  Mat gram;
+
+  PetscFunctionBeginUser;
+  PetscCall(RowsCreateMatrix(grid, grid->count, GramRow, penalty, &gram));
+  PetscCall(MatSetOption(gram, MAT_SYMMETRIC, PETSC_TRUE));
+  PetscCall(BilevelPenaltiesAddQuadratic(penalties, penalty->name, NULL, gram));
+  PetscCall(MatDestroy(&gram));
+  PetscFunctionReturn(0);
+}
+
+PetscErrorCode PenaltyListCreate(const PenaltyList *list, const Grid *grid, Mat mass, BilevelPenalties *penalties)
+{
+  PetscFunctionBeginUser;
+  PetscCall(BilevelPenaltiesCreate(grid->comm, penalties));
+  for (PetscInt i = 0; i < list->count; i++) {
+    if (list->chosen[i] == l2) PetscCall(BilevelPenaltiesAddQuadratic(*penalties, l2->name, NULL, mass));
+    else if (list->chosen[i] == tv) PetscCall(VariationAdd(grid, list->smoothing, *penalties));
+    else PetscCall(AddDerivative(list->chosen[i], grid, *penalties));
+  }
+  PetscFunctionReturn(0);
+}

@@ -1,0 +1,121 @@
+#include "sensors.h"
+#include "rows.h"
+
+#include <float.h>
+
+static PetscErrorCode ReadCount(BilevelFile file, const char path[], PetscInt dim, PetscInt *count)
+{
+  PetscInt64 shape[BILEVEL_MAX_AXES], rows = 0;
+  PetscInt axes;
+
+  PetscFunctionBeginUser;
+  PetscCall(BilevelFileGetShape(file, "/sensors", &axes, shape));
+  if (axes == 2 && shape[1] == dim) rows = shape[0];
+  if (axes == 1 && (dim == 1 || shape[0] == dim)) rows = shape[0] / dim;
+  Require(rows > 0 && rows <= PETSC_MAX_INT / 8,
+          "%s: /sensors must have the shape (sensor, %" PetscInt_FMT "): a row of coordinates for each sensor, as the "
+          "grid's dimension is %" PetscInt_FMT,
+          path, dim, dim);
+  *count = (PetscInt)rows;
+  PetscFunctionReturn(0);
+}
+
+PetscErrorCode SensorsRead(BilevelModel model, const Grid *grid, Sensors *sensors)
+{
+  PetscBool has = PETSC_FALSE;
+  BilevelFile file;
+  const char *path;
+
+  PetscFunctionBeginUser;
+  PetscCall(BilevelModelGetFile(model, &file));
+  if (file) PetscCall(BilevelFileHas(file, "/sensors", &has));
+  if (!has) PetscFunctionReturn(0);
+  PetscCall(BilevelFileGetPath(file, &path));
+  PetscCall(ReadCount(file, path, grid->dim, &sensors->count));
+  PetscCall(PetscMalloc1(sensors->count * grid->dim, &sensors->coordinates));
+  PetscCall(BilevelFileReadReals(file, "/sensors", sensors->count * grid->dim, sensors->coordinates));
+  for (PetscInt s = 0; s < sensors->count; s++) {
+    for (PetscInt a = 0; a < grid->dim; a++) {
+      const PetscReal x = sensors->coordinates[s * grid->dim + a], half = grid->side[a] / 2;
+
+      /* A sensor on the boundary may have been rounded to single precision. */
+      Require(PetscAbsReal(x) <= half * (1 + FLT_EPSILON),
+              "%s: /sensors: sensor %" PetscInt_FMT
+              " is outside the box: its %c is %.8g, not from %.8g to %.8g (see -sides)",
+              path, s, "xyz"[a], x, -half, half);
+    }
+  }
+  PetscFunctionReturn(0);
+}
+
+/* Finds the lowest corner of the cell around x, which may be on the boundary, and the place in that cell. */
+static Point Locate(const Grid *grid, const PetscReal x[], PetscReal fraction[3])
+{
+  Point corner = {{0, 0, 0}};
+
+  for (PetscInt a = 0; a < grid->dim; a++) {
+    const PetscInt cells = GridCells(grid, a);
+    const PetscReal steps = PetscClipInterval(x[a] / grid->side[a] + 0.5, 0, 1) * (PetscReal)cells;
+    const PetscInt cell = PetscMin((PetscInt)steps, cells - 1);
+
+    fraction[a] = steps - (PetscReal)cell;
+    corner.at[a] = cell - GridMargin(grid);
+  }
+  return corner;
+}
+
+/* Multilinear interpolation. Corners on the boundary are not in the grid, and have the value zero. */
+static void AddMultilinear(Point corner, const PetscReal fraction[3], Row *row)
+{
+  for (unsigned bits = 0; bits < 8; bits++) {
+    Point point = corner;
+    PetscReal weight = 1;
+
+    for (unsigned a = 0; a < 3; a++) {
+      const unsigned upper = (bits >> a) & 1U;
+
+      point.at[a] += (PetscInt)upper;
+      weight *= upper ? fraction[a] : 1 - fraction[a];
+    }
+    if (weight != 0) RowAdd(row, point, weight);
+  }
+}
+
+/* P1 interpolation, in a cell that is cut from south-west to north-east. */
+static void AddTriangle(Point corner, const PetscReal fraction[3], Row *row)
+{
+  const PetscInt major = fraction[0] >= fraction[1] ? 0 : 1, minor = 1 - major;
+  const Point right_angle = PointMove(corner, major, 1);
+
+  RowAdd(row, corner, 1 - fraction[major]);
+  RowAdd(row, right_angle, fraction[major] - fraction[minor]);
+  RowAdd(row, PointMove(right_angle, minor, 1), fraction[minor]);
+}
+
+static void SensorRow(PetscInt index, const void *ctx, Row *row)
+{
+  const PetscReal *coordinates = ctx;
+  PetscReal fraction[3] = {0, 0, 0};
+  const Point corner = Locate(row->grid, &coordinates[index * row->grid->dim], fraction);
+
+  if (row->grid->kind == GRID_INTERIOR) AddMultilinear(corner, fraction, row);
+  else AddTriangle(corner, fraction, row);
+}
+
+PetscErrorCode SensorsCreateMatrix(const Sensors *sensors, const Grid *grid, Mat *matrix)
+{
+  PetscInt rows = PETSC_DECIDE, count = sensors->count, end;
+
+  PetscFunctionBeginUser;
+  PetscCall(PetscSplitOwnership(grid->comm, &rows, &count));
+  PetscCallMPI(MPI_Scan(&rows, &end, 1, MPIU_INT, MPI_SUM, grid->comm));
+  PetscCall(RowsCreateMatrix(grid, rows, SensorRow, &sensors->coordinates[(end - rows) * grid->dim], matrix));
+  PetscFunctionReturn(0);
+}
+
+PetscErrorCode SensorsClear(Sensors *sensors)
+{
+  PetscFunctionBeginUser;
+  PetscCall(PetscFree(sensors->coordinates));
+  PetscFunctionReturn(0);
+}
