@@ -33,7 +33,7 @@ BILEVEL_EXTERN PetscErrorCode BilevelModelCreate(MPI_Comm comm, BilevelModel *mo
 /** Drops a reference and clears the handle, which may be NULL. Collective. */
 BILEVEL_EXTERN PetscErrorCode BilevelModelDestroy(BilevelModel *model);
 
-/** Prints one line: the type, the sizes and the parameters. Collective. A NULL viewer means standard output. */
+/** Prints one line: the type and the parameters. Collective. A NULL viewer means standard output. */
 BILEVEL_EXTERN PetscErrorCode BilevelModelView(BilevelModel model, PetscViewer viewer);
 
 /** Loads the plugin that is installed under this name, such as "linear". Collective.

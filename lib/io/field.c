@@ -1,0 +1,143 @@
+/* Distributed fields: each rank reads and writes its own box. */
+#include "io/io.h"
+
+/* Narrows a dataset's box to this rank's part of the field with the given index along the leading axes. */
+static void SelectField(const BlvBox *part, hsize_t index, BlvBox *box)
+{
+  const int leading = box->axes - part->axes;
+
+  for (int i = 0; i < part->axes; i++) {
+    box->start[leading + i] = part->start[i];
+    box->count[leading + i] = part->count[i];
+  }
+  for (int i = leading - 1; i >= 0; index /= box->shape[i--]) {
+    box->start[i] = index % box->shape[i];
+    box->count[i] = 1;
+  }
+}
+
+static PetscErrorCode CheckHoldsField(BilevelFile file, const char name[], const BlvBox *box, const BlvBox *part,
+                                      PetscInt index)
+{
+  const int leading = box->axes - part->axes;
+
+  PetscFunctionBegin;
+  BlvCheck(leading >= 0 && !memcmp(box->shape + leading, part->shape, (size_t)part->axes * sizeof(hsize_t)),
+           PETSC_ERR_FILE_UNEXPECTED, "%s: /%s has shape %s; its last axes must be %s, with x last", file->path, name,
+           BlvTuple(box->axes, box->shape).text, BlvTuple(part->axes, part->shape).text);
+  BlvCheck(index >= 0 && (hsize_t)index < BlvProduct(leading, box->shape), PETSC_ERR_ARG_OUTOFRANGE,
+           "%s: /%s has shape %s, and so no field with index %" PetscInt_FMT, file->path, name,
+           BlvTuple(box->axes, box->shape).text, index);
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+static PetscErrorCode ReadPart(BilevelFile file, const char name[], PetscInt index, Vec field)
+{
+  BlvBox part = {0}, box = {0};
+  hid_t dataset = H5I_INVALID_HID;
+  PetscScalar *values;
+  PetscErrorCode code;
+
+  PetscFunctionBegin;
+  PetscCall(BlvCheckVec(file, field, PETSC_FALSE, "field"));
+  PetscCall(BlvBoxFromVec(field, &part));
+  PetscCall(BlvFileOpenNumbers(file, name, &dataset, &box));
+  PetscCall(CheckHoldsField(file, name + strspn(name, "/"), &box, &part, index));
+  SelectField(&part, (hsize_t)index, &box);
+  PetscCall(VecGetArrayWrite(field, &values));
+  code = BlvFileReadBox(file, name, dataset, &box, values);
+  PetscCall(VecRestoreArrayWrite(field, &values));
+  PetscCall(code);
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+PetscErrorCode BilevelFileReadVec(BilevelFile file, const char name[], PetscInt index, Vec field)
+{
+  PetscFunctionBegin;
+  PetscCall(BlvFileCheckReading(file, name));
+  BlvFileCall(file, ReadPart(file, name, index, field));
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+/* Gives the dataset's box, and this rank's part of each field. */
+static PetscErrorCode DescribeFields(BilevelFile file, PetscInt axes, const PetscInt64 shape[], const Vec fields[],
+                                     BlvBox *box, BlvBox *part)
+{
+  hsize_t count;
+
+  PetscFunctionBegin;
+  BlvCheckPointer(fields);
+  PetscCall(BlvBoxFromShape(axes, shape, box));
+  count = BlvProduct(box->axes, box->shape);
+  BlvCheck(count > 0, PETSC_ERR_ARG_OUTOFRANGE, "Argument shape is %s; there must be at least one field",
+           BlvTuple(box->axes, box->shape).text);
+  for (hsize_t i = 0; i < count; i++) {
+    BlvBox other = {0};
+
+    PetscCall(BlvCheckVec(file, fields[i], PETSC_FALSE, "fields"));
+    PetscCall(BlvBoxFromVec(fields[i], i ? &other : part));
+    BlvCheck(!i || (!memcmp(other.shape, part->shape, sizeof(other.shape)) &&
+                    !memcmp(other.count, part->count, sizeof(other.count))),
+             PETSC_ERR_ARG_INCOMP, "fields[%llu] must have the layout of fields[0]", (unsigned long long)i);
+  }
+  BlvCheck(box->axes + part->axes <= BILEVEL_MAX_AXES, PETSC_ERR_ARG_OUTOFRANGE,
+           "The dataset would have %d axes; at most %d are possible", box->axes + part->axes, BILEVEL_MAX_AXES);
+  for (int i = 0; i < part->axes; i++) box->shape[box->axes++] = part->shape[i];
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+static herr_t WriteBox(hid_t dataset, hid_t transfer, const BlvBox *box, const PetscScalar values[])
+{
+  const PetscScalar nothing = 0;
+  hid_t in_file, in_memory;
+  herr_t status = BlvBoxSelect(box, dataset, &in_file, &in_memory);
+
+  if (status >= 0)
+    status = H5Dwrite(dataset, H5T_NATIVE_DOUBLE, in_memory, in_file, transfer, values ? values : &nothing);
+  H5Sclose(in_memory);
+  H5Sclose(in_file);
+  return status;
+}
+
+/* The writes are collective, so a rank whose write fails goes on with the others. */
+static PetscErrorCode WriteParts(BilevelFile file, const char name[], BlvBox box, const BlvBox *part,
+                                 const Vec fields[])
+{
+  const hid_t transfer = BlvFileHold(file, H5Pcreate(H5P_DATASET_XFER));
+  const hsize_t count = BlvProduct(box.axes - part->axes, box.shape);
+  hid_t dataset = H5I_INVALID_HID;
+  PetscBool failed = PETSC_FALSE;
+
+  PetscFunctionBegin;
+  BlvCallAll(BlvComm(file), BlvFileNewDataset(file, name, H5T_IEEE_F64LE, &box, &dataset));
+  if (file->shared) H5Pset_dxpl_mpio(transfer, H5FD_MPIO_COLLECTIVE);
+  PetscCall(BlvBegin(BLV_EVENT_IO));
+  for (hsize_t i = 0; i < count; i++) {
+    const PetscScalar *values;
+
+    SelectField(part, i, &box);
+    PetscCall(VecGetArrayRead(fields[i], &values));
+    if (WriteBox(dataset, transfer, &box, values) < 0) failed = PETSC_TRUE;
+    PetscCall(VecRestoreArrayRead(fields[i], &values));
+  }
+  PetscCall(BlvEnd(BLV_EVENT_IO));
+  BlvCheck(!failed, PETSC_ERR_FILE_WRITE, "%s: /%s could not be written", file->path, name);
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+PetscErrorCode BilevelFileWriteVecs(BilevelFile file, const char name[], PetscInt axes, const PetscInt64 shape[],
+                                    const Vec fields[])
+{
+  BlvBox box = {0}, part = {0};
+  PetscMPIInt ranks;
+
+  PetscFunctionBegin;
+  BlvCheckHandle(file, BLV_FILE);
+  BlvCallAll(BlvComm(file), DescribeFields(file, axes, shape, fields, &box, &part));
+  PetscCallMPI(MPI_Comm_size(BlvComm(file), &ranks));
+  PetscCall(BlvFileBeginWrite(file, name, (PetscInt64)(sizeof(PetscReal) * BlvProduct(box.axes, box.shape)),
+                              ranks > 1 ? PETSC_TRUE : PETSC_FALSE));
+  BlvFileCall(file, WriteParts(file, name, box, &part, fields));
+  PetscCall(BlvFileEndWrite(file));
+  PetscFunctionReturn(PETSC_SUCCESS);
+}

@@ -1,0 +1,214 @@
+/* A model's samples: read from a data file, or simulated. */
+#include "model/model.h"
+#include "problem/problem.h"
+
+/* A dataset that holds a stack of fields. */
+typedef struct {
+  const char *name, *pattern;
+  int most;     /* leading axes */
+  BlvBox field; /* what the model expects */
+  PetscBool present;
+  int leading;                       /* the leading axes that it has, */
+  hsize_t lengths[BILEVEL_MAX_AXES]; /* and its whole shape */
+} Stack;
+
+/* Whether the shape ends with the field's, when it is read forwards or backwards. */
+static PetscBool EndsWithField(const Stack *stack, int axes, PetscBool backwards)
+{
+  const int leading = axes - stack->field.axes;
+
+  if (leading < 0 || leading > stack->most) return PETSC_FALSE;
+  for (int i = leading; i < axes; i++)
+    if (stack->lengths[backwards ? axes - 1 - i : i] != stack->field.shape[i - leading]) return PETSC_FALSE;
+  return PETSC_TRUE;
+}
+
+static PetscBool LooksSwapped(const Stack *stack, int axes)
+{
+  PetscBool reversed_field = axes >= stack->field.axes && stack->field.axes > 1 ? PETSC_TRUE : PETSC_FALSE;
+
+  for (int i = 0; reversed_field && i < stack->field.axes; i++)
+    if (stack->lengths[axes - 1 - i] != stack->field.shape[i]) reversed_field = PETSC_FALSE;
+  return reversed_field || EndsWithField(stack, axes, PETSC_TRUE) ? PETSC_TRUE : PETSC_FALSE;
+}
+
+static PetscErrorCode Inspect(BilevelFile file, Stack *stack)
+{
+  PetscInt64 shape[BILEVEL_MAX_AXES];
+  PetscReal fields = 1;
+  PetscInt axes;
+
+  PetscFunctionBegin;
+  PetscCall(BilevelFileHas(file, stack->name, &stack->present));
+  if (!stack->present) PetscFunctionReturn(PETSC_SUCCESS);
+  PetscCall(BilevelFileGetShape(file, stack->name, &axes, shape));
+  for (PetscInt i = 0; i < axes; i++) stack->lengths[i] = (hsize_t)shape[i];
+  BlvCheck(EndsWithField(stack, (int)axes, PETSC_FALSE), PETSC_ERR_FILE_UNEXPECTED,
+           "%s: /%s has shape %s; this model needs (%s, %s%s", file->path, stack->name,
+           BlvTuple((int)axes, stack->lengths).text, stack->pattern,
+           BlvTuple(stack->field.axes, stack->field.shape).text + 1,
+           LooksSwapped(stack, (int)axes) ? ". Its axes look swapped, as MATLAB and Fortran write them" : "");
+  stack->leading = (int)axes - stack->field.axes;
+  for (int i = 0; i < stack->leading; i++) fields *= (PetscReal)shape[i];
+  BlvCheck(fields > 0 && fields<(PetscReal)INT_MAX, PETSC_ERR_FILE_UNEXPECTED, "%s: /%s has shape %s, and so %s",
+                                file->path, stack->name, BlvTuple((int)axes, stack->lengths).text, fields> 0
+               ? "too many samples"
+               : "no samples");
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+static PetscErrorCode GetFieldShapes(BilevelModel model, BlvBox *control, BlvBox *observation)
+{
+  Vec u, z;
+
+  PetscFunctionBegin;
+  PetscCall(BilevelStateCreateVecs(model->problem->state, NULL, &u));
+  PetscCall(BlvProblemCreateObservationVec(model->problem, &z));
+  PetscCall(BlvBoxFromVec(u, control));
+  PetscCall(BlvBoxFromVec(z, observation));
+  PetscCall(VecDestroy(&u));
+  PetscCall(VecDestroy(&z));
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+/* Decides what the leading axes of the observations count. `samples` comes in as the number of truths, or 0. */
+static PetscErrorCode SplitLeadingAxes(BilevelFile file, const Stack *observations, PetscInt *samples, PetscInt *m)
+{
+  const BlvText shape = BlvTuple(observations->leading + observations->field.axes, observations->lengths);
+  const PetscInt truths = *samples;
+
+  PetscFunctionBegin;
+  *samples = observations->leading ? (PetscInt)observations->lengths[0] : 1;
+  *m = observations->leading == 2 ? (PetscInt)observations->lengths[1] : 1;
+  if (observations->leading == 1 && *samples > 1) {
+    BlvCheck(truths, PETSC_ERR_FILE_UNEXPECTED,
+             "%s: /observations has shape %s, which is ambiguous: its first axis may count samples or repeats; store "
+             "both axes, as (sample, repeat, ...)",
+             file->path, shape.text);
+    if (truths == 1) {
+      *m = *samples;
+      *samples = 1;
+    }
+  }
+  BlvCheck(!truths || *samples == truths, PETSC_ERR_FILE_UNEXPECTED,
+           "%s: /truth has %" PetscInt_FMT " samples, but /observations has shape %s; it must be (%" PetscInt_FMT
+           ", repeat, ...)%s",
+           file->path, truths, shape.text, truths, *m == truths ? ". Its first two axes look swapped" : "");
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+PetscErrorCode BilevelModelCountSamples(BilevelModel model, BilevelFile file, PetscInt *samples, PetscInt *m)
+{
+  Stack truth = {.name = "truth", .pattern = "sample", .most = 1};
+  Stack observations = {.name = "observations", .pattern = "sample, repeat", .most = 2};
+  PetscInt count = 0, repeats = 0;
+
+  PetscFunctionBegin;
+  PetscCall(BlvModelCheckSetUp(model));
+  PetscCall(GetFieldShapes(model, &truth.field, &observations.field));
+  PetscCall(Inspect(file, &truth));
+  PetscCall(Inspect(file, &observations));
+  if (truth.present) count = truth.leading ? (PetscInt)truth.lengths[0] : 1;
+  if (observations.present) PetscCall(SplitLeadingAxes(file, &observations, &count, &repeats));
+  if (samples) *samples = count;
+  if (m) *m = repeats;
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+static PetscErrorCode CreateObservations(BilevelModel model, PetscInt m, Vec *observations[])
+{
+  PetscFunctionBegin;
+  PetscCall(PetscCalloc1(m, observations));
+  for (PetscInt j = 0; j < m; j++) PetscCall(BlvProblemCreateObservationVec(model->problem, &(*observations)[j]));
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+static PetscErrorCode Read(BilevelModel model, BilevelFile file, PetscInt sample, PetscInt m, Vec *truth,
+                           Vec *observations[])
+{
+  PetscBool has_truth;
+
+  PetscFunctionBegin;
+  PetscCall(BilevelFileHas(file, "truth", &has_truth));
+  if (truth && has_truth) {
+    PetscCall(BilevelStateCreateVecs(model->problem->state, NULL, truth));
+    PetscCall(BilevelFileReadVec(file, "truth", sample, *truth));
+  }
+  if (!observations || !m) PetscFunctionReturn(PETSC_SUCCESS);
+  PetscCall(CreateObservations(model, m, observations));
+  for (PetscInt j = 0; j < m; j++)
+    PetscCall(BilevelFileReadVec(file, "observations", sample * m + j, (*observations)[j]));
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+PetscErrorCode BilevelModelReadSample(BilevelModel model, BilevelFile file, PetscInt sample, Vec *truth,
+                                      Vec *observations[])
+{
+  PetscInt samples = 0, m = 0;
+  PetscErrorCode code;
+
+  PetscFunctionBegin;
+  if (truth) *truth = NULL;
+  if (observations) *observations = NULL;
+  PetscCall(BilevelModelCountSamples(model, file, &samples, &m));
+  BlvCheck(sample >= 0 && sample < samples, PETSC_ERR_ARG_OUTOFRANGE,
+           "Argument sample is %" PetscInt_FMT ", but %s has %" PetscInt_FMT " samples", sample, file->path, samples);
+  code = Read(model, file, sample, m, truth, observations);
+  if (code && truth) PetscCall(VecDestroy(truth));
+  if (code && observations && *observations) PetscCall(VecDestroyVecs(m, observations));
+  PetscCall(code);
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+/* z = C y(truth). */
+static PetscErrorCode Observe(BilevelProblem problem, Vec truth, Vec z)
+{
+  PetscErrorCode code;
+  Vec y;
+
+  PetscFunctionBegin;
+  PetscCall(BilevelStateCreateVecs(problem->state, &y, NULL));
+  code = BilevelStateSolve(problem->state, truth, y, NULL);
+  if (!code) code = BlvProblemObserve(problem, y, z);
+  PetscCall(VecDestroy(&y));
+  PetscCall(code);
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+/* d_j = z + noise max|z| N(0, 1), with one random stream for each sample and j. */
+static PetscErrorCode AddNoise(Vec z, PetscReal noise, PetscInt64 seed, PetscInt sample, PetscInt m, Vec observations[])
+{
+  PetscReal largest;
+
+  PetscFunctionBegin;
+  PetscCall(VecNorm(z, NORM_INFINITY, &largest));
+  for (PetscInt j = 0; j < m; j++) {
+    PetscCall(BlvVecSetNormal(observations[j], seed, ((PetscInt64)sample << 32) + j));
+    PetscCall(VecAYPX(observations[j], noise * largest, z));
+  }
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+PetscErrorCode BilevelModelSimulate(BilevelModel model, Vec truth, PetscReal noise, PetscInt64 seed, PetscInt sample,
+                                    PetscInt m, Vec *observations[])
+{
+  PetscErrorCode code;
+  Vec z;
+
+  PetscFunctionBegin;
+  PetscCall(BlvModelCheckSetUp(model));
+  BlvCheckPointer(observations);
+  *observations = NULL;
+  BlvCheck(noise >= 0 && isfinite(noise), PETSC_ERR_ARG_OUTOFRANGE,
+           "Argument noise is %g; it must be finite and not negative", noise);
+  BlvCheck(sample >= 0 && sample <= INT_MAX - 1, PETSC_ERR_ARG_OUTOFRANGE,
+           "Argument sample is %" PetscInt_FMT "; it must be from 0 to %d", sample, INT_MAX - 1);
+  BlvCheck(m > 0, PETSC_ERR_ARG_OUTOFRANGE, "Argument m is %" PetscInt_FMT "; it must be at least 1", m);
+  PetscCall(BlvProblemCreateObservationVec(model->problem, &z));
+  code = Observe(model->problem, truth, z);
+  if (!code) code = CreateObservations(model, m, observations);
+  if (!code) code = AddNoise(z, noise, seed, sample, m, *observations);
+  PetscCall(VecDestroy(&z));
+  PetscCall(code);
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
