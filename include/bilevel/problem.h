@@ -177,6 +177,10 @@ BILEVEL_EXTERN PetscErrorCode BilevelProblemValidate(BilevelProblem problem, con
 /** Gives one sample's loss at its latest evaluation or validation, or NaN if there is none. Not collective. */
 BILEVEL_EXTERN PetscErrorCode BilevelProblemGetSampleLoss(BilevelProblem problem, PetscInt sample, PetscReal *loss);
 
+/** Gives a sample's loss for any control, such as one that a rule has chosen. Collective. */
+BILEVEL_EXTERN PetscErrorCode BilevelProblemComputeLoss(BilevelProblem problem, PetscInt sample, Vec control,
+                                                        PetscReal *loss);
+
 /** Copies out the state, control and multiplier of a sample's latest inversion. Collective.
  *
  * `sample` is an index or #BILEVEL_LAST_INVERSION. It is an error if that inversion did not converge. The sign of the

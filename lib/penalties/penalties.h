@@ -19,6 +19,7 @@ struct _p_BilevelPenalties {
 };
 
 PetscErrorCode BlvPenaltiesSetUp(BilevelPenalties penalties, Vec control);
+PetscErrorCode BlvPenaltiesCheckIndex(BilevelPenalties penalties, PetscInt index);
 PetscBool BlvPenaltiesAreQuadratic(BilevelPenalties penalties);
 
 /* Collective: one weight per penalty, finite, not negative (or positive), and the same on all ranks. */
@@ -45,6 +46,9 @@ PetscErrorCode BlvPenaltySize(BilevelPenalties penalties, PetscInt i, PetscReal 
 /* Assembles sum_i weights[i] Psi_i'' into `sum`, which is created if it is NULL and keeps its pattern otherwise. A
    shell enters as a multiple of the identity, and then `exact` is false. */
 PetscErrorCode BlvPenaltiesAssemble(BilevelPenalties penalties, const PetscReal weights[], Mat *sum, PetscBool *exact);
+
+/* Checks an operator K and a norm M on its range, as arguments of a setter. Collective. */
+PetscErrorCode BlvCheckFactors(const void *owner, Mat K, const char K_name[], Mat M, const char M_name[]);
 
 /* A new reference to K^T M K: AIJ if both store their entries, else a shell. NULL is the identity, in and out. */
 PetscErrorCode BlvGramCreate(Mat K, Mat M, Mat *gram);

@@ -55,7 +55,7 @@ struct _p_BilevelProblem {
   BilevelInversion inversion;
   PetscReal rtol, safety;
   PetscInt max_it, subspace_size; /* 0 for the default size */
-  PetscBool from_options;
+  PetscBool from_options, use_coarse;
   BlvOutcome outcome; /* of the latest solve */
   PetscInt64 work[BLV_WORK_KINDS];
   char *wrong_blocks; /* lent by the derivative checker; freed with PetscFree() */
@@ -68,11 +68,21 @@ struct _p_BilevelProblem {
   Vec control_work;
 };
 
+extern const char *const BlvMethodNames[], *const BlvInversionNames[];
+
 /* Drops the solvers, after a change of the description. */
 PetscErrorCode BlvProblemReset(BilevelProblem problem);
 
+/* Drops the results too. */
+PetscErrorCode BlvProblemChanged(BilevelProblem problem);
+
+/* Collective: an argument that must have the control's layout, as far as that is known yet. */
+PetscErrorCode BlvProblemCheckControl(BilevelProblem problem, Vec control, PetscBool optional, const char name[]);
+
 /* Checks the sizes of all parts, and makes the bound vectors. */
 PetscErrorCode BlvProblemCheckDescription(BilevelProblem problem);
+
+PetscBool BlvProblemIsBounded(BilevelProblem problem);
 
 /* Whether an inversion is a linear system. */
 PetscBool BlvProblemIsQuadratic(BilevelProblem problem);
@@ -91,7 +101,10 @@ PetscErrorCode BlvSampleCreate(BilevelProblem problem, Vec truth, PetscInt m, co
 PetscErrorCode BlvSampleDestroy(BilevelProblem problem, BlvSample **sample);
 PetscErrorCode BlvSampleCheck(BilevelProblem problem, BlvSample *sample, const char name[]);
 PetscErrorCode BlvProblemClearSamples(BilevelProblem problem);
+/* Replaces the references in `to`. A NULL `from` drops them. */
 PetscErrorCode BlvOperatorsCopy(const BlvOperators *from, BlvOperators *to);
+
+PetscErrorCode BlvProblemCheckIndex(BilevelProblem problem, PetscInt index);
 
 /* A sample by its public index, which may be BILEVEL_LAST_INVERSION. Local. The second also needs it solved. */
 PetscErrorCode BlvProblemGetSample(BilevelProblem problem, PetscInt index, BlvSample **sample);

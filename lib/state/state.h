@@ -23,7 +23,7 @@ typedef struct {
 
 struct _p_BilevelState {
   PETSCHEADER(int);
-  PetscBool linear, facts[BLV_FACTS], set_up, from_options;
+  PetscBool linear, facts[BLV_FACTS], own_layout, set_up, from_options;
   Vec layout[2]; /* by BlvVariable; the state's holds the first guess */
   Vec source;    /* f */
   BilevelStateResidualFn *residual;
@@ -43,6 +43,10 @@ struct _p_BilevelState {
 
 extern const char *const BlvJacobianNames[2], *const BlvBlockNames[BLV_BLOCKS];
 
+PetscErrorCode BlvStateCheckLayout(BilevelState state);
+PetscErrorCode BlvStateCheckDescription(BilevelState state);
+
+/* Checks the description and freezes it. A linear equation is factorised, and a singular one is an error. */
 PetscErrorCode BlvStateSetUp(BilevelState state);
 PetscBool BlvStateIsDifferenced(BilevelState state, BilevelBlock block);
 

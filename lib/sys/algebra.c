@@ -102,3 +102,42 @@ PetscErrorCode BlvMatCreateShell(Vec layout, PetscErrorCode (*mult)(Mat, Vec, Ve
   PetscCall(MatShellSetOperation(*shell, MATOP_MULT, (BlvMatOperationFn *)mult));
   return MatSetOption(*shell, MAT_SYMMETRIC, PETSC_TRUE);
 }
+
+/* Row by row, so that it also holds where `term` has entries that `sum` lacks. */
+static PetscErrorCode AddRows(Mat sum, PetscReal scale, Mat term)
+{
+  PetscInt start, end, room = 0;
+  PetscScalar *scaled = NULL;
+
+  PetscCall(MatGetOwnershipRange(term, &start, &end));
+  for (PetscInt row = start; row < end; row++) {
+    const PetscScalar *values;
+    const PetscInt *columns;
+    PetscInt n;
+
+    PetscCall(MatGetRow(term, row, &n, &columns, &values));
+    if (n > room) {
+      PetscCall(PetscFree(scaled));
+      PetscCall(PetscMalloc1(room = 2 * n, &scaled));
+    }
+    for (PetscInt j = 0; j < n && scaled; j++) scaled[j] = scale * values[j];
+    PetscCall(MatSetValues(sum, 1, &row, n, columns, scaled, ADD_VALUES));
+    PetscCall(MatRestoreRow(term, row, &n, &columns, &values));
+  }
+  PetscCall(PetscFree(scaled));
+  PetscCall(MatAssemblyBegin(sum, MAT_FINAL_ASSEMBLY));
+  return MatAssemblyEnd(sum, MAT_FINAL_ASSEMBLY);
+}
+
+PetscErrorCode BlvMatAddAIJ(Mat sum, PetscReal scale, Mat term, MatStructure pattern)
+{
+  Mat aij;
+
+  PetscCall(BlvMatToAIJ(term, &aij));
+  if (pattern == DIFFERENT_NONZERO_PATTERN) { /* MatAXPY() skips a zero term, whose pattern may be needed later */
+    PetscCall(MatAXPY(sum, scale != 0 ? scale : PETSC_REAL_MIN, aij, pattern));
+  } else if (scale != 0) {
+    PetscCall(AddRows(sum, scale, aij));
+  }
+  return MatDestroy(&aij);
+}

@@ -100,6 +100,13 @@ PetscErrorCode BlvMatToAIJ(Mat matrix, Mat *aij);
 PetscErrorCode BlvMatCreateIdentity(Vec layout, Mat *identity);
 PetscErrorCode BlvMatCreateShell(Vec layout, PetscErrorCode (*mult)(Mat, Vec, Vec), void *ctx, Mat *shell);
 
+/* sum += scale term, for an AIJ sum. Unless the patterns are said to differ, that of `sum` is kept as far as possible.
+ */
+PetscErrorCode BlvMatAddAIJ(Mat sum, PetscReal scale, Mat term, MatStructure pattern);
+
+/* Makes room for one more item in an array of `count` that has only ever grown by this function. */
+PetscErrorCode BlvGrow(void *slot, size_t item_size, PetscInt count);
+
 /* Marks a vector as holding no result. */
 PetscErrorCode BlvVecSetNaN(Vec vector);
 

@@ -52,3 +52,16 @@ PetscErrorCode BlvGetViewer(const void *owner, PetscViewer *viewer)
   BlvCheck(ascii, PETSC_ERR_SUP, "The viewer must be of type ascii");
   return PETSC_SUCCESS;
 }
+
+/* PetscRealloc() does not go with every allocator that PETSc may be using. */
+PetscErrorCode BlvGrow(void *slot, size_t item_size, PetscInt count)
+{
+  char *old, *new;
+
+  if (count & (count - 1)) return PETSC_SUCCESS; /* the room doubles at each power of two */
+  PetscCall(PetscMemcpy(&old, slot, sizeof old));
+  PetscCall(PetscCalloc1(item_size * (size_t)PetscMax(2 * count, 1), &new));
+  if (count) PetscCall(PetscMemcpy(new, old, item_size * (size_t)count));
+  PetscCall(PetscMemcpy(slot, &new, sizeof new));
+  return PetscFree(old);
+}

@@ -1,0 +1,228 @@
+/* The handle of a list of penalties. */
+#include "penalties/penalties.h"
+#include "sys/options.h"
+
+PetscErrorCode BilevelPenaltiesCreate(MPI_Comm comm, BilevelPenalties *penalties)
+{
+  BilevelPenalties self;
+
+  PetscCall(BlvInitializePackage());
+  BlvCheck(comm != MPI_COMM_NULL, PETSC_ERR_ARG_NULL, "The communicator is MPI_COMM_NULL");
+  BlvCheckPointer(penalties);
+  PetscCall(PetscHeaderCreate(self, BlvClassIds[BLV_PENALTIES], "BilevelPenalties", "Penalties", "Bilevel", comm,
+                              BilevelPenaltiesDestroy, BilevelPenaltiesView));
+  *penalties = self;
+  return PETSC_SUCCESS;
+}
+
+PetscErrorCode BilevelPenaltiesDestroy(BilevelPenalties *penalties)
+{
+  BilevelPenalties self;
+
+  PetscCall(BlvRelease(penalties, BLV_PENALTIES, &self));
+  if (!self) return PETSC_SUCCESS;
+  for (PetscInt i = 0; i < self->count; i++) {
+    PetscCall(PetscFree(self->items[i].name));
+    PetscCall(PetscFree(self->items[i].label));
+    PetscCall(MatDestroy(&self->items[i].function.hessian));
+  }
+  PetscCall(PetscFree(self->items));
+  PetscCall(VecDestroy(&self->work));
+  return PetscHeaderDestroy(&self);
+}
+
+PetscErrorCode BilevelPenaltiesView(BilevelPenalties penalties, PetscViewer viewer)
+{
+  BlvCheckHandle(penalties, BLV_PENALTIES);
+  PetscCall(BlvGetViewer(penalties, &viewer));
+  PetscCall(PetscObjectPrintClassNamePrefixType((PetscObject)penalties, viewer));
+  for (PetscInt i = 0; i < penalties->count; i++) {
+    const BlvPenalty *item = &penalties->items[i];
+    char lower[32] = "automatic", upper[32] = "automatic";
+
+    if (item->lower > 0) (void)snprintf(lower, sizeof lower, "%g", item->lower);
+    if (item->upper > 0) (void)snprintf(upper, sizeof upper, "%g", item->upper);
+    PetscCall(PetscViewerASCIIPrintf(viewer, "  %s: %s, weight from %s to %s\n", item->name,
+                                     item->function.evaluate ? "by callbacks" : "quadratic", lower, upper));
+  }
+  return PETSC_SUCCESS;
+}
+
+PetscErrorCode BilevelPenaltiesSetOptionsPrefix(BilevelPenalties penalties, const char prefix[])
+{
+  BlvCheckHandle(penalties, BLV_PENALTIES);
+  return PetscObjectSetOptionsPrefix((PetscObject)penalties, prefix);
+}
+
+/* `bounds` has room for the lower bounds and then the upper ones. */
+static PetscErrorCode ReadBounds(BilevelPenalties penalties, PetscReal bounds[])
+{
+  static const char *const names[2] = {"-bilevel_penalties_min", "-bilevel_penalties_max"};
+  const BlvOptions options = {(PetscObject)penalties, "BilevelPenaltiesSetBounds"};
+  const PetscInt r = penalties->count;
+  PetscInt found[2] = {r, r};
+
+  for (int side = 0; side < 2; side++) {
+    PetscCall(BlvOptionReals(options, names[side], "Bound on the weights: one, or one per penalty", &found[side],
+                             bounds + side * r));
+    BlvCheck(found[side] <= 1 || found[side] == r, PETSC_ERR_ARG_SIZ,
+             "Option %s has %" PetscInt_FMT " values, but needs 1 or %" PetscInt_FMT, names[side], found[side], r);
+  }
+  for (PetscInt i = 0; i < r; i++) {
+    PetscReal pair[2] = {penalties->items[i].lower, penalties->items[i].upper};
+
+    for (int side = 0; side < 2; side++) {
+      if (found[side]) pair[side] = bounds[side * r + (found[side] > 1 ? i : 0)];
+      else if (pair[side] == 0) pair[side] = PETSC_DEFAULT;
+      BlvCheck(!found[side] || pair[side] > 0, PETSC_ERR_ARG_OUTOFRANGE,
+               "Option %s has the value %g; bounds on weights must be positive", names[side], pair[side]);
+    }
+    PetscCall(BilevelPenaltiesSetBounds(penalties, i, pair[0], pair[1]));
+  }
+  return PETSC_SUCCESS;
+}
+
+PetscErrorCode BilevelPenaltiesSetFromOptions(BilevelPenalties penalties)
+{
+  PetscErrorCode code;
+  PetscReal *bounds;
+
+  BlvCheckHandle(penalties, BLV_PENALTIES);
+  if (!penalties->count) return PETSC_SUCCESS;
+  PetscCall(PetscMalloc1(2 * penalties->count, &bounds));
+  code = ReadBounds(penalties, bounds);
+  PetscCall(PetscFree(bounds));
+  return code;
+}
+
+static PetscErrorCode CheckName(BilevelPenalties penalties, const char name[])
+{
+  BlvCheck(!penalties->work, PETSC_ERR_ORDER,
+           "A problem has been set up with these penalties, so no more can be added");
+  BlvCheck(name && name[0], PETSC_ERR_ARG_NULL, "Argument name is NULL or empty; a penalty needs a name");
+  for (PetscInt i = 0; i < penalties->count; i++)
+    BlvCheck(strcmp(penalties->items[i].name, name) != 0, PETSC_ERR_ARG_WRONG,
+             "There is already a penalty with the name \"%s\"", name);
+  return PETSC_SUCCESS;
+}
+
+/* Takes over the function's reference to its Hessian. */
+static PetscErrorCode Append(BilevelPenalties penalties, const char name[], BlvFunction function)
+{
+  char label[BLV_TEXT];
+  BlvPenalty *item;
+
+  PetscCall(BlvGrow(&penalties->items, sizeof(BlvPenalty), penalties->count));
+  item = &penalties->items[penalties->count++];
+  *item = (BlvPenalty){.function = function};
+  PetscCall(PetscSNPrintf(label, sizeof label, "penalty \"%s\"", name));
+  PetscCall(PetscStrallocpy(label, &item->label));
+  return PetscStrallocpy(name, &item->name);
+}
+
+PetscErrorCode BilevelPenaltiesAddQuadratic(BilevelPenalties penalties, const char name[], Mat K, Mat M)
+{
+  BlvFunction function = {0};
+  char operator_name[BLV_TEXT], norm_name[BLV_TEXT];
+
+  BlvCheckHandle(penalties, BLV_PENALTIES);
+  BlvCallAll(BlvComm(penalties), CheckName(penalties, name));
+  PetscCall(PetscSNPrintf(operator_name, sizeof operator_name, "K of penalty \"%s\"", name));
+  PetscCall(PetscSNPrintf(norm_name, sizeof norm_name, "M of penalty \"%s\"", name));
+  PetscCall(BlvCheckFactors(penalties, K, operator_name, M, norm_name));
+  PetscCall(BlvGramCreate(K, M, &function.hessian));
+  return Append(penalties, name, function);
+}
+
+PetscErrorCode BilevelPenaltiesAddFunction(BilevelPenalties penalties, const char name[], BilevelFunctionFn *function,
+                                           Mat hessian, BilevelFunctionHessianFn *fill, void *ctx)
+{
+  BlvFunction kept = {0};
+
+  BlvCheckHandle(penalties, BLV_PENALTIES);
+  BlvCallAll(BlvComm(penalties), CheckName(penalties, name));
+  PetscCall(BlvFunctionSet(&kept, penalties, function, hessian, fill, ctx));
+  return Append(penalties, name, kept);
+}
+
+PetscErrorCode BlvPenaltiesCheckIndex(BilevelPenalties penalties, PetscInt index)
+{
+  BlvCheckHandle(penalties, BLV_PENALTIES);
+  BlvCheck(index >= 0 && index < penalties->count, PETSC_ERR_ARG_OUTOFRANGE,
+           "Argument index is %" PetscInt_FMT ", but there are %" PetscInt_FMT " penalties, counted from 0", index,
+           penalties->count);
+  return PETSC_SUCCESS;
+}
+
+PetscErrorCode BilevelPenaltiesSetBounds(BilevelPenalties penalties, PetscInt index, PetscReal lower, PetscReal upper)
+{
+  PetscReal bounds[3] = {lower, upper, (PetscReal)index};
+  BlvPenalty *item;
+
+  BlvCheckHandle(penalties, BLV_PENALTIES);
+  PetscCall(BlvCheckSame(BlvComm(penalties), 3, bounds, "the bounds on a weight"));
+  PetscCall(BlvPenaltiesCheckIndex(penalties, index));
+  item = &penalties->items[index];
+  for (int side = 0; side < 2; side++) {
+    BlvCheck(bounds[side] == PETSC_DEFAULT || (bounds[side] > 0 && isfinite(bounds[side])), PETSC_ERR_ARG_OUTOFRANGE,
+             "The %s bound on the weight of %s is %g; it must be positive and finite", side ? "upper" : "lower",
+             item->label, bounds[side]);
+    if (bounds[side] < 0) bounds[side] = 0;
+  }
+  BlvCheck(bounds[0] <= bounds[1] || bounds[1] == 0, PETSC_ERR_ARG_OUTOFRANGE,
+           "The bounds on the weight of %s are crossed: lower %g is above upper %g", item->label, lower, upper);
+  item->lower = bounds[0];
+  item->upper = bounds[1];
+  return PETSC_SUCCESS;
+}
+
+PetscErrorCode BilevelPenaltiesGetCount(BilevelPenalties penalties, PetscInt *count)
+{
+  BlvCheckHandle(penalties, BLV_PENALTIES);
+  BlvCheckPointer(count);
+  *count = penalties->count;
+  return PETSC_SUCCESS;
+}
+
+PetscErrorCode BilevelPenaltiesGetName(BilevelPenalties penalties, PetscInt index, const char *name[])
+{
+  PetscCall(BlvPenaltiesCheckIndex(penalties, index));
+  BlvCheckPointer(name);
+  *name = penalties->items[index].name;
+  return PETSC_SUCCESS;
+}
+
+PetscErrorCode BlvPenaltiesSetUp(BilevelPenalties penalties, Vec control)
+{
+  BlvCheck(penalties->count, PETSC_ERR_ORDER,
+           "There are no penalties: call BilevelPenaltiesAddQuadratic() or BilevelPenaltiesAddFunction()");
+  for (PetscInt i = 0; i < penalties->count; i++)
+    PetscCall(BlvCheckShape(penalties->items[i].function.hessian, penalties->items[i].label, NULL, NULL, control,
+                            "the control"));
+  for (PetscInt i = 0; i < penalties->count; i++)
+    PetscCall(BlvCheckShape(penalties->items[i].function.hessian, penalties->items[i].label, control, "the control",
+                            NULL, NULL));
+  if (!penalties->work) return VecDuplicate(control, &penalties->work);
+  return BlvCheckLayout(control, "the control", penalties->work, "that of another problem with these penalties");
+}
+
+static PetscErrorCode CheckLocalWeights(BilevelPenalties penalties, const PetscReal weights[], PetscBool positive)
+{
+  BlvCheckPointer(weights);
+  for (PetscInt i = 0; i < penalties->count; i++) {
+    const char *label = penalties->items[i].label;
+
+    BlvCheck(isfinite(weights[i]), PETSC_ERR_ARG_OUTOFRANGE, "The weight of %s is NaN or Inf", label);
+    BlvCheck(weights[i] >= 0, PETSC_ERR_ARG_OUTOFRANGE, "The weight of %s is %g; it must not be negative", label,
+             weights[i]);
+    BlvCheck(weights[i] > 0 || !positive, PETSC_ERR_ARG_OUTOFRANGE, "The weight of %s is 0; here it must be positive",
+             label);
+  }
+  return PETSC_SUCCESS;
+}
+
+PetscErrorCode BlvPenaltiesCheckWeights(BilevelPenalties penalties, const PetscReal weights[], PetscBool positive)
+{
+  BlvCallAll(BlvComm(penalties), CheckLocalWeights(penalties, weights, positive));
+  return BlvCheckSame(BlvComm(penalties), penalties->count, weights, "the weights");
+}

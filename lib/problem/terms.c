@@ -1,0 +1,88 @@
+/* A sample's misfit and loss, with their derivatives. */
+#include "problem/problem.h"
+
+PetscErrorCode BlvProblemCreateObservationVec(BilevelProblem problem, Vec *z)
+{
+  if (problem->operators.observe) return MatCreateVecs(problem->operators.observe, NULL, z);
+  return BilevelStateCreateVecs(problem->state, z, NULL);
+}
+
+PetscErrorCode BlvProblemObserve(BilevelProblem problem, Vec y, Vec z)
+{
+  return BlvMult(problem->operators.observe, y, z);
+}
+
+/* sample->work[0] = C y. */
+static PetscErrorCode Observe(BlvSample *sample, Vec y)
+{
+  for (int i = 0; i < 2; i++)
+    if (!sample->work[i]) PetscCall(VecDuplicate(sample->mean, &sample->work[i]));
+  return BlvMult(sample->operators.observe, y, sample->work[0]);
+}
+
+PetscErrorCode BlvMisfitEvaluate(BilevelProblem problem, BlvSample *sample, Vec y, PetscReal *value, Vec gradient,
+                                 BlvOutcome *outcome)
+{
+  PetscCall(Observe(sample, y));
+  Vec z = sample->work[0], slope = sample->work[1];
+
+  if (problem->misfit.evaluate) {
+    BlvTry(outcome, BlvFunctionEvaluate(&problem->misfit, "the misfit", z, sample->m, sample->data, value,
+                                        gradient ? slope : NULL, outcome));
+  } else {
+    PetscCall(VecAXPY(z, -1, sample->mean));
+    PetscCall(BlvMult(sample->operators.misfit_norm, z, slope));
+    PetscCall(VecDot(z, slope, value));
+    *value /= 2;
+  }
+  return gradient ? BlvMultTranspose(sample->operators.observe, slope, gradient) : PETSC_SUCCESS;
+}
+
+PetscErrorCode BlvMisfitCurve(BilevelProblem problem, BlvSample *sample, Vec y, BlvOutcome *outcome)
+{
+  if (!problem->misfit.fill) return PETSC_SUCCESS;
+  PetscCall(Observe(sample, y));
+  return BlvFunctionCurve(&problem->misfit, "the misfit", sample->work[0], sample->m, sample->data, outcome);
+}
+
+PetscErrorCode BlvMisfitMult(BilevelProblem problem, BlvSample *sample, Vec dy, Vec out)
+{
+  Mat curvature = problem->misfit.fill ? problem->misfit.hessian : sample->operators.misfit_norm;
+
+  if (!sample->operators.observe) return BlvMult(curvature, dy, out);
+  PetscCall(Observe(sample, dy));
+  PetscCall(BlvMult(curvature, sample->work[0], sample->work[1]));
+  return BlvMultTranspose(sample->operators.observe, sample->work[1], out);
+}
+
+/* The quadratic loss is (u - truth)^T M (u - truth), with no factor 1/2. */
+PetscErrorCode BlvLossEvaluate(BilevelProblem problem, BlvSample *sample, Vec u, PetscReal *value, Vec gradient,
+                               BlvOutcome *outcome)
+{
+  Vec error = problem->control_work, weighted = gradient ? gradient : problem->penalties->work;
+
+  if (problem->loss.evaluate) {
+    BlvTry(outcome, BlvFunctionEvaluate(&problem->loss, "the loss", u, 1, &sample->truth, value, gradient, outcome));
+    BlvCheck(*value >= 0, PETSC_ERR_ARG_OUTOFRANGE, "The callback for the loss gave %g; a loss must not be negative",
+             *value);
+    return PETSC_SUCCESS;
+  }
+  PetscCall(VecWAXPY(error, -1, sample->truth, u));
+  PetscCall(BlvMult(sample->operators.loss_norm, error, weighted));
+  PetscCall(VecDot(error, weighted, value));
+  if (!isfinite(*value)) return BlvSetOutcome(outcome, BILEVEL_DIVERGED_DOMAIN, "the loss is NaN or Inf");
+  return gradient ? VecScale(gradient, 2) : PETSC_SUCCESS;
+}
+
+PetscErrorCode BlvLossCurve(BilevelProblem problem, BlvSample *sample, Vec u, BlvOutcome *outcome)
+{
+  return problem->loss.fill ? BlvFunctionCurve(&problem->loss, "the loss", u, 1, &sample->truth, outcome)
+                            : PETSC_SUCCESS;
+}
+
+PetscErrorCode BlvLossMult(BilevelProblem problem, BlvSample *sample, Vec du, Vec out)
+{
+  if (problem->loss.fill) return BlvMult(problem->loss.hessian, du, out);
+  PetscCall(BlvMult(sample->operators.loss_norm, du, out));
+  return VecScale(out, 2);
+}

@@ -1,0 +1,185 @@
+/* Solves with a state equation: linear ones with e_y, and the nonlinear one for y by SNES. */
+#include "state/state.h"
+
+static PetscErrorCode SetUpSolver(BilevelState state, const char **failure)
+{
+  Mat matrix = state->jacobian[BLV_Y].matrix;
+  DM dm;
+
+  PetscCall(VecGetDM(state->layout[BLV_Y], &dm));
+  return BlvSolverSetUp(state->solver, state->facts[BILEVEL_FACT_SPD] ? BLV_SOLVER_SPD : BLV_SOLVER_GENERAL, matrix,
+                        state->approximation ? state->approximation : matrix, dm, failure);
+}
+
+PetscErrorCode BlvStateSetUp(BilevelState state)
+{
+  if (state->set_up) return PETSC_SUCCESS;
+  PetscCall(BlvStateCheckDescription(state));
+  if (state->linear && state->jacobian[BLV_Y].matrix) {
+    const char *failure = NULL;
+
+    if (state->facts[BILEVEL_FACT_SPD]) PetscCall(BlvCheckSymmetric(state->jacobian[BLV_Y].matrix, "A, declared SPD,"));
+    PetscCall(SetUpSolver(state, &failure));
+    BlvCheck(!failure, PETSC_ERR_ARG_WRONG, "The matrix A is singular%s, or beyond its solver: it %s",
+             state->facts[BILEVEL_FACT_SPD] ? " or not positive definite" : "", failure);
+  }
+  for (int i = 0; i < 2; i++) {
+    PetscCall(VecDuplicate(state->layout[i], &state->work[i][0]));
+    PetscCall(VecDuplicate(state->layout[i], &state->work[i][1]));
+    if (!state->linear) PetscCall(VecDuplicate(state->layout[i], &state->point[i]));
+  }
+  if (!state->linear) PetscCall(VecDuplicate(state->layout[BLV_Y], &state->multiplier));
+  state->set_up = PETSC_TRUE;
+  return PETSC_SUCCESS;
+}
+
+PetscErrorCode BlvStateFactor(BilevelState state, Vec y, Vec u, BlvOutcome *outcome)
+{
+  const char *failure = NULL;
+
+  if (state->linear) return PETSC_SUCCESS;
+  state->factored = PETSC_FALSE;
+  BlvTry(outcome, BlvStateFillJacobian(state, BLV_Y, y, u, outcome));
+  PetscCall(SetUpSolver(state, &failure));
+  if (failure) return BlvSetOutcome(outcome, BILEVEL_DIVERGED_STATE, "the matrix e_y %s", failure);
+  PetscCall(VecCopy(y, state->point[BLV_Y]));
+  PetscCall(VecCopy(u, state->point[BLV_U]));
+  state->factored = PETSC_TRUE;
+  return PETSC_SUCCESS;
+}
+
+PetscErrorCode BlvStateInvert(BilevelState state, PetscBool transpose, PetscInt n, const Vec b[], Vec x[],
+                              BlvOutcome *outcome)
+{
+  const char *failure = NULL;
+
+  if (!state->jacobian[BLV_Y].matrix) {
+    for (PetscInt i = 0; i < n; i++) PetscCall(VecCopy(b[i], x[i]));
+    return PETSC_SUCCESS;
+  }
+  PetscCall(BlvBegin(BLV_EVENT_STATE_SOLVE));
+  PetscCall(BlvSolverSolve(state->solver, transpose, n, b, x, &failure));
+  PetscCall(BlvEnd(BLV_EVENT_STATE_SOLVE));
+  if (failure)
+    PetscCall(BlvSetOutcome(outcome, BILEVEL_DIVERGED_LINEAR_SOLVE, "the %s solve with e_y failed: it %s",
+                            transpose ? "adjoint" : "forward", failure));
+  return PETSC_SUCCESS;
+}
+
+/* SNES sees a failure as a NaN, from which its line search backs off. The cause is kept in `trouble`. */
+static PetscErrorCode NewtonResidual(SNES snes, Vec y, Vec residual, void *ctx)
+{
+  BilevelState state = ctx;
+  BlvOutcome outcome = {BILEVEL_NOT_SOLVED, ""};
+
+  (void)snes;
+  PetscCall(BlvStateResidual(state, y, state->snes_control, residual, &outcome));
+  if (!BlvFailed(&outcome)) return PETSC_SUCCESS;
+  state->trouble = outcome;
+  return BlvVecSetNaN(residual);
+}
+
+static PetscErrorCode NewtonJacobian(SNES snes, Vec y, Mat jacobian, Mat approximation, void *ctx)
+{
+  BilevelState state = ctx;
+
+  (void)snes, (void)jacobian, (void)approximation;
+  BlvClearOutcome(&state->trouble);
+  return BlvStateFactor(state, y, state->snes_control, &state->trouble);
+}
+
+static PetscErrorCode NewtonStep(PC pc, Vec residual, Vec step)
+{
+  BilevelState state;
+
+  PetscCall(PCShellGetContext(pc, &state));
+  if (state->factored) PetscCall(BlvStateInvert(state, PETSC_FALSE, 1, &residual, &step, &state->trouble));
+  if (state->factored && !BlvFailed(&state->trouble)) return PETSC_SUCCESS;
+  PetscCall(PCSetFailedReason(pc, PC_SUBPC_ERROR));
+  return VecSet(step, 0);
+}
+
+/* Newton's method with a line search. Its linear solves go to the state's own solver. */
+static PetscErrorCode CreateNewton(BilevelState state)
+{
+  Mat jacobian = state->jacobian[BLV_Y].matrix;
+  char prefix[BLV_TEXT];
+  SNESLineSearch search;
+  KSP ksp;
+  PC pc;
+
+  PetscCall(SNESCreate(BlvComm(state), &state->snes));
+  PetscCall(BlvChildPrefix(state, "bilevel_state_", state->snes, prefix));
+  PetscCall(SNESSetOptionsPrefix(state->snes, prefix));
+  PetscCall(SNESSetType(state->snes, SNESNEWTONLS));
+  PetscCall(SNESSetFunction(state->snes, NULL, NewtonResidual, state));
+  PetscCall(SNESSetJacobian(state->snes, jacobian, jacobian, NewtonJacobian, state));
+  PetscCall(SNESSetTolerances(state->snes, 1e-300, 1e-14, 1e-9, 200, 100000));
+  PetscCall(SNESGetLineSearch(state->snes, &search));
+  PetscCall(BlvChildPrefix(state, "bilevel_state_", search, prefix));
+  PetscCall(SNESGetKSP(state->snes, &ksp));
+  PetscCall(BlvChildPrefix(state, "bilevel_state_snes_step_", ksp, prefix));
+  PetscCall(KSPSetOptionsPrefix(ksp, prefix));
+  PetscCall(KSPSetType(ksp, KSPPREONLY));
+  PetscCall(KSPGetPC(ksp, &pc));
+  PetscCall(PCSetType(pc, PCSHELL));
+  PetscCall(PCShellSetContext(pc, state));
+  PetscCall(PCShellSetApply(pc, NewtonStep));
+  return state->from_options ? SNESSetFromOptions(state->snes) : PETSC_SUCCESS;
+}
+
+static PetscErrorCode SolveByNewton(BilevelState state, Vec u, Vec y, BlvOutcome *outcome)
+{
+  SNESConvergedReason reason;
+  PetscErrorCode code;
+  KSP ksp;
+  PC pc;
+
+  if (!state->snes) PetscCall(CreateNewton(state));
+  PetscCall(SNESGetKSP(state->snes, &ksp));
+  PetscCall(KSPGetPC(ksp, &pc));
+  PetscCall(PCSetFailedReason(pc, PC_NOERROR));
+  BlvClearOutcome(&state->trouble);
+  state->snes_control = u;
+  code = SNESSolve(state->snes, NULL, y);
+  if (code) PetscCall(SNESDestroy(&state->snes)); /* it was left in the middle of a solve */
+  PetscCall(code);
+  PetscCall(SNESGetConvergedReason(state->snes, &reason));
+  if (reason > 0) return PETSC_SUCCESS;
+  return BlvSetOutcome(outcome, BILEVEL_DIVERGED_STATE, "SNES stopped on the state equation with %s%s%s",
+                       SNESConvergedReasons[reason], BlvFailed(&state->trouble) ? ": " : "", state->trouble.detail);
+}
+
+PetscErrorCode BlvStateSolve(BilevelState state, Vec u, Vec y, BlvOutcome *outcome)
+{
+  Vec residual = state->work[BLV_Y][0], step = state->work[BLV_Y][1];
+
+  if (state->linear) PetscCall(VecSet(y, 0));
+  BlvTry(outcome, BlvStateResidual(state, y, u, residual, outcome));
+  if (!state->linear && !state->facts[BILEVEL_FACT_ZERO_YY]) return SolveByNewton(state, u, y, outcome);
+  /* e is affine in y, so one Newton step is exact. */
+  BlvTry(outcome, BlvStateFactor(state, y, u, outcome));
+  BlvTry(outcome, BlvStateInvert(state, PETSC_FALSE, 1, &residual, &step, outcome));
+  return VecAXPY(y, -1, step);
+}
+
+PetscErrorCode BilevelStateSolve(BilevelState state, Vec u, Vec y, BilevelReason *reason)
+{
+  BlvOutcome outcome = {BILEVEL_CONVERGED_TOLERANCE, ""};
+
+  BlvCheckHandle(state, BLV_STATE);
+  BlvCallAll(BlvComm(state), BlvCheckVec(state, u, PETSC_FALSE, "u"));
+  BlvCallAll(BlvComm(state), BlvCheckVec(state, y, PETSC_FALSE, "y"));
+  BlvCheck(u != y, PETSC_ERR_ARG_IDN, "Arguments u and y must be different vectors");
+  PetscCall(BlvStateSetUp(state));
+  PetscCall(BlvCheckLayout(u, "u", state->layout[BLV_U], "the control"));
+  PetscCall(BlvCheckLayout(y, "y", state->layout[BLV_Y], "the state"));
+  PetscCall(BlvCheckFinite(u, "u"));
+  PetscCall(VecCopy(state->layout[BLV_Y], y));
+  PetscCall(BlvStateSolve(state, u, y, &outcome));
+  if (BlvFailed(&outcome)) PetscCall(BlvVecSetNaN(y));
+  if (reason) *reason = outcome.reason;
+  BlvCheck(reason || !BlvFailed(&outcome), PETSC_ERR_NOT_CONVERGED, "The state equation could not be solved: %s",
+           outcome.detail);
+  return PETSC_SUCCESS;
+}

@@ -1,0 +1,269 @@
+/* The handle of a state equation: what the user sets, and the check that it fits together. */
+#include "state/state.h"
+
+const char *const BlvJacobianNames[2] = {"e_y", "e_u"};
+const char *const BlvBlockNames[BLV_BLOCKS] = {"e_yy", "e_yu", "e_uu"};
+
+PetscErrorCode BilevelStateCreate(MPI_Comm comm, BilevelState *state)
+{
+  BilevelState self;
+
+  PetscCall(BlvInitializePackage());
+  BlvCheck(comm != MPI_COMM_NULL, PETSC_ERR_ARG_NULL, "The communicator is MPI_COMM_NULL");
+  BlvCheckPointer(state);
+  PetscCall(PetscHeaderCreate(self, BlvClassIds[BLV_STATE], "BilevelState", "State equation", "Bilevel", comm,
+                              BilevelStateDestroy, BilevelStateView));
+  *state = self;
+  return BlvSolverCreate(BlvComm(self), &self->solver);
+}
+
+PetscErrorCode BilevelStateDestroy(BilevelState *state)
+{
+  BilevelState self;
+
+  PetscCall(BlvRelease(state, BLV_STATE, &self));
+  if (!self) return PETSC_SUCCESS;
+  PetscCall(SNESDestroy(&self->snes));
+  PetscCall(BlvSolverDestroy(&self->solver));
+  for (int i = 0; i < 2; i++) {
+    PetscCall(VecDestroy(&self->layout[i]));
+    PetscCall(VecDestroy(&self->point[i]));
+    PetscCall(VecDestroy(&self->work[i][0]));
+    PetscCall(VecDestroy(&self->work[i][1]));
+    PetscCall(MatDestroy(&self->jacobian[i].matrix));
+  }
+  for (int i = 0; i < BLV_BLOCKS; i++) PetscCall(MatDestroy(&self->hessian[i].matrix));
+  PetscCall(VecDestroy(&self->source));
+  PetscCall(VecDestroy(&self->multiplier));
+  PetscCall(MatDestroy(&self->approximation));
+  return PetscHeaderDestroy(&self);
+}
+
+PetscBool BlvStateIsDifferenced(BilevelState state, BilevelBlock block)
+{
+  return (PetscBool)(!state->linear && !state->facts[block] && !state->hessian[block].fill);
+}
+
+PetscErrorCode BilevelStateView(BilevelState state, PetscViewer viewer)
+{
+  PetscInt size[2] = {0, 0};
+
+  BlvCheckHandle(state, BLV_STATE);
+  PetscCall(BlvGetViewer(state, &viewer));
+  PetscCall(PetscObjectPrintClassNamePrefixType((PetscObject)state, viewer));
+  PetscCall(PetscViewerASCIIPushTab(viewer));
+  for (int i = 0; i < 2; i++)
+    if (state->layout[i]) PetscCall(VecGetSize(state->layout[i], &size[i]));
+  PetscCall(PetscViewerASCIIPrintf(viewer, "%s equation, %" PetscInt_FMT " states, %" PetscInt_FMT " controls%s\n",
+                                   state->linear ? "linear" : "nonlinear", size[BLV_Y], size[BLV_U],
+                                   state->facts[BILEVEL_FACT_SPD] ? ", e_y declared SPD" : ""));
+  for (int i = 0; i < BLV_BLOCKS && !state->linear; i++) {
+    const char *source = state->facts[i] ? "declared zero" : "by callback";
+
+    if (BlvStateIsDifferenced(state, (BilevelBlock)i)) source = "differenced from the first derivatives";
+    PetscCall(PetscViewerASCIIPrintf(viewer, "%s: %s\n", BlvBlockNames[i], source));
+  }
+  if (state->set_up && state->jacobian[BLV_Y].matrix) PetscCall(BlvSolverView(state->solver, viewer));
+  return PetscViewerASCIIPopTab(viewer);
+}
+
+PetscErrorCode BilevelStateSetOptionsPrefix(BilevelState state, const char prefix[])
+{
+  BlvCheckHandle(state, BLV_STATE);
+  return PetscObjectSetOptionsPrefix((PetscObject)state, prefix);
+}
+
+PetscErrorCode BilevelStateSetFromOptions(BilevelState state)
+{
+  BlvCheckHandle(state, BLV_STATE);
+  state->from_options = PETSC_TRUE;
+  return BlvSolverSetFromOptions(state->solver, state, "bilevel_state_");
+}
+
+static PetscErrorCode CheckOpen(BilevelState state)
+{
+  BlvCheckHandle(state, BLV_STATE);
+  BlvCheck(!state->set_up, PETSC_ERR_ORDER,
+           "The state equation has been set up by a solve and can no longer be changed");
+  return PETSC_SUCCESS;
+}
+
+static PetscErrorCode CheckOpenForCallback(BilevelState state)
+{
+  PetscCall(CheckOpen(state));
+  BlvCheck(!state->linear, PETSC_ERR_ORDER,
+           "The state equation was set by BilevelStateSetLinear(), so it takes no callbacks");
+  return PETSC_SUCCESS;
+}
+
+/* Checks the sizes of the matrices, and of the source, against the layouts that are known. */
+static PetscErrorCode CheckSizes(BilevelState state, Mat by_state, Mat by_control, Vec source, Vec y, Vec u)
+{
+  const PetscBool linear = (PetscBool)!state->residual;
+
+  PetscCall(BlvCheckShape(by_state, linear ? "A" : "e_y", y, "the state", y, "the state"));
+  PetscCall(BlvCheckShape(by_control, linear ? "B" : "e_u", y, "the state", u, "the control"));
+  if (!by_control) PetscCall(BlvCheckLayout(u, "the control (B is the identity)", y, "the state"));
+  return BlvCheckLayout(source, "f", y, "the state");
+}
+
+/* New vectors for the layouts that the matrices imply. */
+static PetscErrorCode InferLayouts(Mat A, Mat B, Vec f, Vec *y, Vec *u)
+{
+  if (A || B) PetscCall(MatCreateVecs(A ? A : B, NULL, y));
+  else if (f) PetscCall(VecDuplicate(f, y));
+  if (B) PetscCall(MatCreateVecs(B, u, NULL));
+  else if (*y) PetscCall(VecDuplicate(*y, u));
+  return PETSC_SUCCESS;
+}
+
+PetscErrorCode BilevelStateSetLinear(BilevelState state, Mat A, Mat B, Vec f)
+{
+  Vec layout[2] = {NULL, NULL};
+  PetscErrorCode code;
+
+  PetscCall(CheckOpen(state));
+  BlvCheck(state->linear || !(state->residual || state->jacobian[BLV_Y].fill || state->jacobian[BLV_U].fill),
+           PETSC_ERR_ORDER, "The state equation has callbacks, so it cannot also be set as linear");
+  BlvCallAll(BlvComm(state), BlvCheckMat(state, A, PETSC_TRUE, "A"));
+  BlvCallAll(BlvComm(state), BlvCheckMat(state, B, PETSC_TRUE, "B"));
+  BlvCallAll(BlvComm(state), BlvCheckVec(state, f, PETSC_TRUE, "f"));
+  PetscCall(BlvCheckEntries(A, "A"));
+  PetscCall(BlvCheckEntries(B, "B"));
+  PetscCall(BlvCheckFinite(f, "f"));
+  PetscCall(InferLayouts(A, B, f, &layout[BLV_Y], &layout[BLV_U]));
+  code = CheckSizes(state, A, B, f, layout[BLV_Y], layout[BLV_U]);
+  for (int i = 0; i < 2; i++) {
+    if (!code && !state->own_layout) PetscCall(BlvKeep(&state->layout[i], layout[i]));
+    PetscCall(VecDestroy(&layout[i]));
+  }
+  PetscCall(code);
+  PetscCall(BlvKeep(&state->jacobian[BLV_Y].matrix, A));
+  PetscCall(BlvKeep(&state->jacobian[BLV_U].matrix, B));
+  PetscCall(VecDestroy(&state->source));
+  if (f) PetscCall(BlvVecClone(f, &state->source));
+  state->linear = PETSC_TRUE;
+  return PETSC_SUCCESS;
+}
+
+PetscErrorCode BilevelStateSetLayout(BilevelState state, Vec y, Vec u)
+{
+  PetscCall(CheckOpen(state));
+  BlvCallAll(BlvComm(state), BlvCheckVec(state, y, PETSC_FALSE, "y"));
+  BlvCallAll(BlvComm(state), BlvCheckVec(state, u, PETSC_FALSE, "u"));
+  PetscCall(BlvCheckFinite(y, "y"));
+  for (int i = 0; i < 2; i++) PetscCall(VecDestroy(&state->layout[i]));
+  PetscCall(BlvVecClone(y, &state->layout[BLV_Y]));
+  state->own_layout = PETSC_TRUE;
+  return VecDuplicate(u, &state->layout[BLV_U]);
+}
+
+PetscErrorCode BilevelStateSetResidual(BilevelState state, BilevelStateResidualFn *residual, void *ctx)
+{
+  PetscCall(CheckOpenForCallback(state));
+  BlvCheckPointer(residual);
+  state->residual = residual;
+  state->residual_ctx = ctx;
+  return PETSC_SUCCESS;
+}
+
+static PetscErrorCode SetJacobian(BilevelState state, BlvVariable by, Mat jacobian, BilevelStateJacobianFn *fill,
+                                  void *ctx)
+{
+  PetscCall(CheckOpenForCallback(state));
+  BlvCheckPointer(fill);
+  BlvCallAll(BlvComm(state), BlvCheckMat(state, jacobian, PETSC_FALSE, "jacobian"));
+  state->jacobian[by].fill = fill;
+  state->jacobian[by].ctx = ctx;
+  return BlvKeep(&state->jacobian[by].matrix, jacobian);
+}
+
+PetscErrorCode BilevelStateSetStateJacobian(BilevelState state, Mat jacobian, BilevelStateJacobianFn *fill, void *ctx)
+{
+  return SetJacobian(state, BLV_Y, jacobian, fill, ctx);
+}
+
+PetscErrorCode BilevelStateSetControlJacobian(BilevelState state, Mat jacobian, BilevelStateJacobianFn *fill, void *ctx)
+{
+  return SetJacobian(state, BLV_U, jacobian, fill, ctx);
+}
+
+PetscErrorCode BilevelStateSetHessian(BilevelState state, BilevelBlock block, Mat hessian, BilevelStateHessianFn *fill,
+                                      void *ctx)
+{
+  PetscCall(CheckOpenForCallback(state));
+  BlvCheck((unsigned)block < BLV_BLOCKS, PETSC_ERR_ARG_OUTOFRANGE, "Argument block is %d, which is no BilevelBlock",
+           (int)block);
+  BlvCheck(!state->facts[block], PETSC_ERR_ARG_INCOMP, "The block %s has been declared zero, so it takes no callback",
+           BlvBlockNames[block]);
+  BlvCheckPointer(fill);
+  BlvCallAll(BlvComm(state), BlvCheckMat(state, hessian, PETSC_FALSE, "hessian"));
+  state->hessian[block].fill = fill;
+  state->hessian[block].ctx = ctx;
+  return BlvKeep(&state->hessian[block].matrix, hessian);
+}
+
+PetscErrorCode BilevelStateSetPreconditioner(BilevelState state, Mat approximation)
+{
+  PetscCall(CheckOpen(state));
+  BlvCallAll(BlvComm(state), BlvCheckMat(state, approximation, PETSC_TRUE, "approximation"));
+  return BlvKeep(&state->approximation, approximation);
+}
+
+PetscErrorCode BilevelStateDeclare(BilevelState state, BilevelFact fact)
+{
+  PetscCall(CheckOpen(state));
+  BlvCheck((unsigned)fact < BLV_FACTS, PETSC_ERR_ARG_OUTOFRANGE, "Argument fact is %d, which is no BilevelFact",
+           (int)fact);
+  BlvCheck((int)fact >= BLV_BLOCKS || !state->hessian[fact].fill, PETSC_ERR_ARG_INCOMP,
+           "The block %s has a callback, so it cannot be declared zero", BlvBlockNames[fact]);
+  state->facts[fact] = PETSC_TRUE;
+  return PETSC_SUCCESS;
+}
+
+PetscErrorCode BilevelStateGetKSP(BilevelState state, KSP *ksp)
+{
+  BlvCheckHandle(state, BLV_STATE);
+  BlvCheckPointer(ksp);
+  return BlvSolverGetKSP(state->solver, ksp);
+}
+
+PetscErrorCode BlvStateCheckLayout(BilevelState state)
+{
+  BlvCheck(state->layout[BLV_Y], PETSC_ERR_ORDER,
+           "The state equation has no layout: call BilevelStateSetLayout(), or BilevelStateSetLinear() with a matrix");
+  return PETSC_SUCCESS;
+}
+
+PetscErrorCode BilevelStateCreateVecs(BilevelState state, Vec *y, Vec *u)
+{
+  BlvCheckHandle(state, BLV_STATE);
+  PetscCall(BlvStateCheckLayout(state));
+  if (y) PetscCall(VecDuplicate(state->layout[BLV_Y], y));
+  if (u) PetscCall(VecDuplicate(state->layout[BLV_U], u));
+  return PETSC_SUCCESS;
+}
+
+PetscErrorCode BlvStateCheckDescription(BilevelState state)
+{
+  Vec y = state->layout[BLV_Y], u = state->layout[BLV_U];
+  PetscInt states, controls;
+
+  BlvCheck(state->linear || state->residual, PETSC_ERR_ORDER,
+           "The state equation is not set: call BilevelStateSetLinear() or BilevelStateSetResidual()");
+  PetscCall(BlvStateCheckLayout(state));
+  BlvCheck(state->linear || state->jacobian[BLV_Y].fill, PETSC_ERR_ORDER,
+           "The state equation lacks e_y: call BilevelStateSetStateJacobian()");
+  BlvCheck(state->linear || state->jacobian[BLV_U].fill, PETSC_ERR_ORDER,
+           "The state equation lacks e_u: call BilevelStateSetControlJacobian()");
+  PetscCall(VecGetSize(y, &states));
+  PetscCall(VecGetSize(u, &controls));
+  BlvCheck(states && controls, PETSC_ERR_ARG_SIZ,
+           "The state has size %" PetscInt_FMT " and the control size %" PetscInt_FMT "; neither may be 0", states,
+           controls);
+  PetscCall(CheckSizes(state, state->jacobian[BLV_Y].matrix, state->jacobian[BLV_U].matrix, state->source, y, u));
+  PetscCall(BlvCheckShape(state->approximation, "the preconditioner", y, "the state", y, "the state"));
+  PetscCall(BlvCheckShape(state->hessian[BILEVEL_BLOCK_YY].matrix, "e_yy", y, "the state", y, "the state"));
+  PetscCall(BlvCheckShape(state->hessian[BILEVEL_BLOCK_YU].matrix, "e_yu", y, "the state", u, "the control"));
+  return BlvCheckShape(state->hessian[BILEVEL_BLOCK_UU].matrix, "e_uu", u, "the control", u, "the control");
+}
