@@ -1,0 +1,167 @@
+/* The checkpoint file, which docs/checkpoints.md describes. */
+#include <errno.h>
+#include <sys/stat.h>
+#include "checkpoint/fingerprint.h"
+#include "optimizer/optimizer.h"
+
+static const PetscInt64 FORMAT = 1;
+
+static PetscErrorCode AnchorName(PetscInt sample, const char part[], char name[BLV_TEXT])
+{
+  return PetscSNPrintf(name, BLV_TEXT, "anchors/%" PetscInt_FMT "/%s", sample, part);
+}
+
+static PetscErrorCode WriteAnchors(BilevelOptimizer optimizer, BilevelFile file)
+{
+  const PetscInt64 count = optimizer->count;
+  char name[BLV_TEXT];
+
+  for (PetscInt k = 0; k < optimizer->problem->sample_count; k++) {
+    const BlvSample *sample = optimizer->problem->samples[k];
+
+    if (sample->held_out || !sample->anchor.valid) continue;
+    PetscCall(AnchorName(k, "alpha", name));
+    PetscCall(BilevelFileWriteReals(file, name, 1, &count, sample->anchor.weights));
+    PetscCall(AnchorName(k, "control", name));
+    PetscCall(BilevelFileWriteVecs(file, name, 0, NULL, &sample->anchor.control));
+  }
+  return PETSC_SUCCESS;
+}
+
+static PetscErrorCode Write(BilevelOptimizer optimizer, BilevelFile file)
+{
+  const PetscInt64 count = optimizer->count, table[2] = {optimizer->iterates, 2 * count + 1};
+
+  PetscCall(BilevelFileWriteIntegers(file, "checkpoint_format", 0, NULL, &FORMAT));
+  PetscCall(BlvFingerprintWrite((PetscObject)optimizer, file));
+  PetscCall(BilevelFileWriteReals(file, "alpha_min", 1, &count, optimizer->lower));
+  PetscCall(BilevelFileWriteReals(file, "alpha_max", 1, &count, optimizer->upper));
+  PetscCall(BilevelFileWriteReals(file, "history", 2, table, optimizer->history));
+  PetscCall(WriteAnchors(optimizer, file));
+  return BilevelFileCommit(file);
+}
+
+PetscErrorCode BlvCheckpointWrite(BilevelOptimizer optimizer)
+{
+  BilevelFile file;
+
+  if (!optimizer->checkpoint) return PETSC_SUCCESS;
+  PetscCall(BilevelFileCreate(BlvComm(optimizer), optimizer->checkpoint, &file));
+  const PetscErrorCode code = Write(optimizer, file);
+  PetscCall(BilevelFileDestroy(&file));
+  return code;
+}
+
+/* Raises an error unless the file is a checkpoint of this problem. */
+static PetscErrorCode Recognize(BilevelOptimizer optimizer, BilevelFile file)
+{
+  const char *path = optimizer->checkpoint, *difference;
+  PetscReal format;
+  PetscBool ours;
+
+  PetscCall(BilevelFileHas(file, "checkpoint_format", &ours));
+  BlvCheck(ours, PETSC_ERR_FILE_UNEXPECTED, "%s is not a checkpoint, and is left as it is; give another path", path);
+  PetscCall(BilevelFileReadReals(file, "checkpoint_format", 1, &format));
+  BlvCheck(format == (PetscReal)FORMAT, PETSC_ERR_FILE_UNEXPECTED,
+           "The checkpoint %s has format %g, but this version reads format %d", path, format, (int)FORMAT);
+  PetscCall(BlvFingerprintCompare((PetscObject)optimizer, file, &difference));
+  BlvCheck(!difference, PETSC_ERR_FILE_UNEXPECTED,
+           "The checkpoint %s was written for %s. Delete it or give another path to start afresh", path, difference);
+  return PETSC_SUCCESS;
+}
+
+static PetscErrorCode ReadWeights(BilevelOptimizer optimizer, BilevelFile file, const char name[], PetscReal weights[])
+{
+  PetscCall(BilevelFileReadReals(file, name, optimizer->count, weights));
+  for (PetscInt i = 0; i < optimizer->count; i++)
+    BlvCheck(weights[i] > 0, PETSC_ERR_FILE_UNEXPECTED, "The checkpoint %s is damaged: /%s holds the weight %g",
+             optimizer->checkpoint, name, weights[i]);
+  return PETSC_SUCCESS;
+}
+
+static PetscErrorCode ReadAnchors(BilevelOptimizer optimizer, BilevelFile file, PetscReal weights[])
+{
+  char name[BLV_TEXT];
+
+  for (PetscInt k = 0; k < optimizer->problem->sample_count; k++) {
+    BlvSolution *anchor = &optimizer->problem->samples[k]->anchor;
+    PetscBool stored;
+
+    PetscCall(AnchorName(k, "alpha", name));
+    PetscCall(BilevelFileHas(file, name, &stored));
+    if (!stored) continue;
+    PetscCall(ReadWeights(optimizer, file, name, weights));
+    PetscCall(BlvSolutionPrepare(optimizer->problem, weights, PETSC_FALSE, anchor));
+    PetscCall(AnchorName(k, "control", name));
+    PetscCall(BilevelFileReadVec(file, name, 0, anchor->control));
+    anchor->valid = PETSC_TRUE;
+    anchor->has_sensitivities = PETSC_FALSE;
+  }
+  return PETSC_SUCCESS;
+}
+
+/* `table` has room for the history and one more row. The automatic box is restored too, since it differs by rounding
+   between rank counts, and a weight that rested on a bound must still do so. */
+static PetscErrorCode Restore(BilevelOptimizer optimizer, BilevelFile file, PetscInt iterates, PetscReal table[])
+{
+  const PetscInt count = optimizer->count, width = 2 * count + 1;
+
+  PetscCall(ReadWeights(optimizer, file, "alpha_min", optimizer->lower));
+  PetscCall(ReadWeights(optimizer, file, "alpha_max", optimizer->upper));
+  PetscCall(BilevelFileReadReals(file, "history", iterates * width, table));
+  for (PetscInt i = 0; i < iterates * width; i++)
+    BlvCheck(table[i] > 0 || i % width >= count, PETSC_ERR_FILE_UNEXPECTED,
+             "The checkpoint %s is damaged: /history holds the weight %g", optimizer->checkpoint, table[i]);
+  PetscCall(ReadAnchors(optimizer, file, table + iterates * width));
+  for (const PetscReal *row = table; row < table + iterates * width; row += width)
+    PetscCall(BlvOptimizerAppend(optimizer, row, row[2 * count], row + count));
+  optimizer->resumed = PETSC_TRUE;
+  return PETSC_SUCCESS;
+}
+
+static PetscErrorCode Read(BilevelOptimizer optimizer, BilevelFile file)
+{
+  const PetscInt width = 2 * optimizer->count + 1;
+  PetscInt64 shape[BILEVEL_MAX_AXES];
+  PetscReal *table;
+  PetscInt axes;
+
+  PetscCall(Recognize(optimizer, file));
+  PetscCall(BilevelFileGetShape(file, "history", &axes, shape));
+  BlvCheck(axes == 2 && shape[0] > 0 && shape[0] < INT_MAX / width && shape[1] == width, PETSC_ERR_FILE_UNEXPECTED,
+           "The checkpoint %s is damaged: /history must have rows of %" PetscInt_FMT " numbers", optimizer->checkpoint,
+           width);
+  PetscCall(PetscMalloc1((shape[0] + 1) * width, &table));
+  const PetscErrorCode code = Restore(optimizer, file, (PetscInt)shape[0], table);
+  PetscCall(PetscFree(table));
+  return code;
+}
+
+/* A path that cannot be examined counts as taken, so that opening it names the cause. */
+static PetscErrorCode IsTaken(MPI_Comm comm, const char path[], PetscBool *taken)
+{
+  struct stat status;
+  int rank;
+
+  PetscCallMPI(MPI_Comm_rank(comm, &rank));
+  return BlvAny(comm, (PetscBool)(rank == 0 && (stat(path, &status) == 0 || errno != ENOENT)), taken);
+}
+
+PetscErrorCode BlvCheckpointRead(BilevelOptimizer optimizer)
+{
+  MPI_Comm comm = BlvComm(optimizer);
+  BilevelFile file;
+  PetscBool taken;
+
+  if (!optimizer->checkpoint) return PETSC_SUCCESS;
+  /* A trial file shows whether the path can be written. */
+  PetscCall(BilevelFileCreate(comm, optimizer->checkpoint, &file));
+  PetscCall(BilevelFileDestroy(&file));
+  PetscCall(BlvFingerprintTake(optimizer->problem, (PetscObject)optimizer));
+  PetscCall(IsTaken(comm, optimizer->checkpoint, &taken));
+  if (!taken) return PETSC_SUCCESS;
+  PetscCall(BilevelFileOpen(comm, optimizer->checkpoint, &file));
+  const PetscErrorCode code = Read(optimizer, file);
+  PetscCall(BilevelFileDestroy(&file));
+  return code;
+}
