@@ -1,4 +1,4 @@
-"""What the package tests share: a scratch directory outside the checkout, and the things that users do with a prefix."""
+"""What the package tests share: a scratch directory outside the checkout, and what users do with a prefix."""
 
 import os
 import shlex

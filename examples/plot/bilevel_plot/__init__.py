@@ -1,0 +1,1 @@
+"""Pictures of the result files of the bilevel command."""

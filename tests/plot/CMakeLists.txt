@@ -1,0 +1,1 @@
+bilevel_add_python_test(plot test_plot.py)
