@@ -9,6 +9,7 @@ install(PROGRAMS "${PROJECT_BINARY_DIR}/bin/bilevel-plot" DESTINATION bin)
 
 file(GLOB modules CONFIGURE_DEPENDS bilevel_plot/*.py)
 foreach(module IN LISTS modules)
-  configure_file("${module}" "${PROJECT_BINARY_DIR}/share/bilevel/bilevel_plot/" COPYONLY)
+  get_filename_component(name "${module}" NAME)
+  configure_file("${module}" "${PROJECT_BINARY_DIR}/share/bilevel/bilevel_plot/${name}" COPYONLY)
 endforeach()
 install(FILES ${modules} DESTINATION share/bilevel/bilevel_plot)

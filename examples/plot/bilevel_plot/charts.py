@@ -51,7 +51,7 @@ def cell_edges(centres: np.ndarray) -> np.ndarray:
 def draw_scan(axes: Axes, file: h5py.File) -> None:
     names, losses = strings(file, "scan/penalties"), np.ma.masked_invalid(file["scan/loss"][:])
     weights = [file[f"scan/alpha_{axis}"][:] for axis in range(losses.ndim)]
-    axes.set(title="loss over the weights", xscale="log", xlabel=f"weight of {names[0]}")
+    axes.set(title="loss, and its lowest point", xscale="log", xlabel=f"weight of {names[0]}")
     if not losses.count():
         axes.text(0.5, 0.5, "no inversion converged", transform=axes.transAxes, ha="center", color="firebrick")
         return
@@ -63,15 +63,15 @@ def draw_scan(axes: Axes, file: h5py.File) -> None:
         axes.grid(alpha=0.3)
         lowest.append(losses.min())
     else:
-        mesh = axes.pcolormesh(*map(cell_edges, weights), losses.T, norm=LogNorm() if scale == "log" else None,
-                               cmap="magma_r", rasterized=True)
+        across, up = map(cell_edges, weights)
+        mesh = axes.pcolormesh(across, up, losses.T, norm=LogNorm() if scale == "log" else None, cmap="magma_r",
+                               rasterized=True)
         axes.figure.colorbar(mesh, ax=axes)
         if min(losses.shape) > 1 and losses.ptp() > 0:
             levels = losses.min() + losses.ptp() * np.geomspace(1e-3, 0.7, 8)
             axes.contour(*weights, losses.T, levels=levels, colors="0.4", linewidths=0.5)
-        axes.set(yscale="log", ylabel=f"weight of {names[1]}")
-    axes.plot(*lowest, "*", color=LEARNED, markersize=12, markeredgecolor="black", label="lowest")
-    axes.legend(fontsize="small")
+        axes.set(yscale="log", ylabel=f"weight of {names[1]}", xlim=across[[0, -1]], ylim=up[[0, -1]])
+    axes.plot(*lowest, "*", color=LEARNED, markersize=12, markeredgecolor="black")
 
 
 def draw_bars(axes: Axes, file: h5py.File, values: np.ndarray, form: str) -> None:

@@ -78,6 +78,7 @@ def draw(file: h5py.File, options: argparse.Namespace) -> Figure:
         panel = PANEL_WIDTH * min(4 / len(rows[0].fields), 1.5)
         heights.insert(0, 0.8 + sum(0.55 + panel * aspect(row) for row in rows))
     figure = Figure(figsize=(WIDTH, 0.6 + sum(heights)), layout="constrained")
+    figure.get_layout_engine().set(w_pad=0.08, h_pad=0.06)
     figure.suptitle(describe(file), color="black" if converged(file) else "firebrick")
     parts = list(figure.subfigures(len(heights), squeeze=False, height_ratios=heights).flat) if heights else []
     if rows:

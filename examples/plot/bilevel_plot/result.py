@@ -98,7 +98,7 @@ class Reader:
             if not abs(along[index] - position) <= np.diff(along).max(initial=0):
                 raise BadInput(f"--at: {label} = {position:g} is not between {along[0]:g} and {along[-1]:g}")
             cut: Cut = (*[slice(None)] * (2 - axis), index, *[slice(None)] * axis)
-            found.append((f", {label} = {along[index].round(12):.3g}", cut))
+            found.append((f"\n{label} = {along[index].round(12):.3g}", cut))
         return found
 
     def read(self, dataset: h5py.Dataset, leading: tuple[int, ...], cut: Cut, fold: bool = True) -> Field:
@@ -125,9 +125,9 @@ class Reader:
         return Field(mean, ["xyz"[axis] for axis in shown], [sensors[:, axis] for axis in shown], scattered=True)
 
     def rows(self, group: str, sample: int) -> list[Row]:
-        kind, count = "sample" if group == "/" else "held-out sample", self.count(group)
+        kind, count = "sample" if group == "/" else "held-out", self.count(group)
         if not 0 <= sample < count:
-            raise BadInput(f"there is no {kind} {sample}: {self.file.filename} has {count}, counted from 0")
+            raise BadInput(f"there is no sample {sample} in {group} of {self.file.filename}: it has {count}, from 0 on")
         rows = []
         for where, cut in self.cuts():
             fields = {}
