@@ -1,127 +1,311 @@
-#include "solver/solver.h"
+/* The solver's life cycle: it goes down its plan until a method works, and stays with that one. */
+#include <petscdm.h>
+#include "solver/multigrid.h"
+#include "solver/private.h"
 
-struct BlvSolver_ {
-  KSP ksp;
-  Mat entries;
-  PetscBool from_options, configured;
-  BlvSolverWork work;
-};
+#define TOLERANCE 1e-10
+#define DECLARED_ASYMMETRY 1e-6 /* beyond this, a matrix that was declared symmetric is refused */
+#define FIRST_WORKSPACE 60
+#define LAST_WORKSPACE 20000
+
+static const char out_of_memory[] = "could not be factorised in the memory at hand";
 
 PetscErrorCode BlvSolverCreate(MPI_Comm comm, BlvSolver *solver)
 {
-  PetscFunctionBegin;
+  PetscCall(BlvInitializePackage());
   PetscCall(PetscNew(solver));
+  (*solver)->workspace = FIRST_WORKSPACE;
+  (*solver)->iteration_limit = 10000;
   PetscCall(KSPCreate(comm, &(*solver)->ksp));
-  PetscFunctionReturn(PETSC_SUCCESS);
+  return KSPSetTolerances((*solver)->ksp, TOLERANCE, 1e-150, 1e12, (*solver)->iteration_limit);
 }
 
 PetscErrorCode BlvSolverDestroy(BlvSolver *solver)
 {
-  PetscFunctionBegin;
-  if (!*solver) PetscFunctionReturn(PETSC_SUCCESS);
-  PetscCall(KSPDestroy(&(*solver)->ksp));
-  PetscCall(MatDestroy(&(*solver)->entries));
-  PetscCall(PetscFree(*solver));
-  PetscFunctionReturn(PETSC_SUCCESS);
+  while (*solver) {
+    const BlvSolver transposed = (*solver)->transposed;
+
+    PetscCall(KSPDestroy(&(*solver)->ksp));
+    PetscCall(DMDestroy(&(*solver)->dm));
+    PetscCall(BlvOperatorsReset(&(*solver)->operators));
+    PetscCall(VecDestroy(&(*solver)->residual));
+    PetscCall(VecDestroy(&(*solver)->correction));
+    PetscCall(PetscFree(*solver));
+    *solver = transposed;
+  }
+  return PETSC_SUCCESS;
 }
 
 PetscErrorCode BlvSolverView(BlvSolver solver, PetscViewer viewer)
 {
-  PetscFunctionBegin;
-  if (solver->configured) PetscCall(KSPView(solver->ksp, viewer));
-  PetscFunctionReturn(PETSC_SUCCESS);
+  static const char *const names[BLV_METHODS] = {"multifrontal Cholesky",     "direct factorisation",
+                                                 "geometric multigrid",       "algebraic multigrid",
+                                                 "matrix-free Krylov method", "the user's preconditioner"};
+
+  if (!solver->ready) return PetscViewerASCIIPrintf(viewer, "linear solver: not set up\n");
+  PetscCall(PetscViewerASCIIPrintf(viewer, "linear solver: %s (ksp_type %s, pc_type %s)\n",
+                                   names[solver->plan[solver->step]], solver->krylov, solver->preconditioner));
+  return PETSC_SUCCESS;
 }
 
 PetscErrorCode BlvSolverGetKSP(BlvSolver solver, KSP *ksp)
 {
-  PetscFunctionBegin;
   *ksp = solver->ksp;
-  PetscFunctionReturn(PETSC_SUCCESS);
+  return PETSC_SUCCESS;
 }
 
 PetscErrorCode BlvSolverGetWork(BlvSolver solver, BlvSolverWork *work)
 {
-  PetscFunctionBegin;
   *work = solver->work;
-  PetscFunctionReturn(PETSC_SUCCESS);
+  if (!solver->transposed) return PETSC_SUCCESS;
+  work->iterations += solver->transposed->work.iterations;
+  work->factorizations += solver->transposed->work.factorizations;
+  return PETSC_SUCCESS;
 }
 
 PetscErrorCode BlvSolverSetFromOptions(BlvSolver solver, const void *parent, const char suffix[])
 {
   char prefix[BLV_TEXT];
-
-  PetscFunctionBegin;
-  PetscCall(BlvChildPrefix(parent, suffix, solver->ksp, prefix));
-  PetscCall(KSPSetOptionsPrefix(solver->ksp, prefix));
-  solver->from_options = PETSC_TRUE;
-  PetscFunctionReturn(PETSC_SUCCESS);
-}
-
-static PetscErrorCode Configure(BlvSolver solver, BlvSolverRole role, PetscBool direct)
-{
-  PetscBool spd = role == BLV_SOLVER_SPD || role == BLV_SOLVER_PRECONDITIONER;
-  PetscMPIInt size;
   PC pc;
 
-  PetscFunctionBegin;
-  PetscCallMPI(MPI_Comm_size(BlvComm(solver->ksp), &size));
   PetscCall(KSPGetPC(solver->ksp, &pc));
-  PetscCall(KSPSetType(solver->ksp, direct || role == BLV_SOLVER_PRECONDITIONER ? KSPPREONLY : KSPGMRES));
-  PetscCall(KSPSetTolerances(solver->ksp, 1e-10, 0, PETSC_DEFAULT, 10000));
-  PetscCall(PCSetType(pc, !solver->entries ? PCNONE : spd ? PCCHOLESKY : PCLU));
-  PetscCall(PCFactorSetMatSolverType(pc, spd && size == 1 ? MATSOLVERPETSC : MATSOLVERMUMPS));
-  if (spd && size == 1) PetscCall(PCFactorSetMatOrderingType(pc, MATORDERINGND));
-  if (solver->entries && role == BLV_SOLVER_SADDLE) {
-    Mat factor;
+  PetscCall(BlvChildPrefix(parent, suffix, solver->ksp, prefix));
+  PetscCall(PetscObjectSetOptions((PetscObject)pc, ((PetscObject)solver->ksp)->options));
+  PetscCall(KSPSetOptionsPrefix(solver->ksp, prefix));
+  solver->from_options = PETSC_TRUE;
+  solver->planned = 0;
+  return PETSC_SUCCESS;
+}
 
-    PetscCall(PCFactorSetUpMatSolverType(pc));
-    PetscCall(PCFactorGetMatrix(pc, &factor));
-    PetscCall(MatMumpsSetIcntl(factor, 14, 300));
-  }
-  if (solver->from_options) PetscCall(KSPSetFromOptions(solver->ksp));
+static const char *ExplainSetUp(BlvSolver solver, PCFailedReason reason)
+{
+  if (reason == PC_NOERROR) return NULL;
+  if (reason == PC_FACTOR_OUTMEMORY) return out_of_memory;
+  if (reason != PC_FACTOR_NUMERIC_ZEROPIVOT && reason != PC_FACTOR_STRUCT_ZEROPIVOT)
+    return "could not be factorised or preconditioned, and may be singular";
+  return BlvSolverIsDefinite(solver) ? "is singular or not positive definite" : "is singular: it has a zero pivot";
+}
+
+static PetscErrorCode BuildUnguarded(BlvSolver solver, const char **failure)
+{
+  PetscCall(KSPSetOperators(solver->ksp, solver->operators.A, solver->operators.P));
+  if (!solver->configured) PetscCall(BlvSolverConfigure(solver, failure));
+  if (*failure) return PETSC_SUCCESS;
   solver->configured = PETSC_TRUE;
-  PetscFunctionReturn(PETSC_SUCCESS);
+  PetscCall(KSPSetUp(solver->ksp));
+  return KSPSetUpOnBlocks(solver->ksp);
+}
+
+static PetscErrorCode RaiseAgain(BlvSolver solver, PetscErrorCode code)
+{
+  char message[BLV_TEXT], *specific = NULL;
+  const char *prefix;
+
+  if (!code) return PETSC_SUCCESS;
+  PetscCall(PetscErrorMessage(code, NULL, &specific));
+  PetscCall(PetscStrncpy(message, specific, sizeof message));
+  PetscCall(KSPGetOptionsPrefix(solver->ksp, &prefix));
+  SETERRQ(PETSC_COMM_SELF, code, "The linear solver (options -%sksp_* and -%spc_*) could not be set up: %s",
+          prefix ? prefix : "", prefix ? prefix : "", message);
+}
+
+/* Sets the KSP up. Some packages raise an error for a bad pivot, which is no error here. PETSc raises others on the
+   whole communicator, which would end all ranks but the first. So errors are caught, and raised again if need be. */
+static PetscErrorCode Build(BlvSolver solver, const char **failure)
+{
+  PetscBool bad_pivot;
+  PCFailedReason reason;
+  PetscErrorCode code;
+  int worst;
+  PC pc;
+
+  *failure = NULL;
+  solver->work.factorizations++;
+  PetscCall(KSPGetPC(solver->ksp, &pc));
+  PetscCall(PCSetFailedReason(pc, PC_NOERROR));
+  PetscCall(PetscPushErrorHandler(PetscReturnErrorHandler, NULL));
+  code = BuildUnguarded(solver, failure);
+  PetscCall(PetscPopErrorHandler());
+  PetscCall(PetscStrncpy(solver->krylov, ((PetscObject)solver->ksp)->type_name, BLV_TYPE_NAME));
+  PetscCall(PetscStrncpy(solver->preconditioner, ((PetscObject)pc)->type_name, BLV_TYPE_NAME));
+  bad_pivot = (PetscBool)(code == PETSC_ERR_MAT_CH_ZRPVT || code == PETSC_ERR_MAT_LU_ZRPVT);
+  BlvCallAll(BlvComm(pc), bad_pivot ? PETSC_SUCCESS : RaiseAgain(solver, code));
+  PetscCall(PCGetFailedReason(pc, &reason));
+  if (bad_pivot) reason = PC_FACTOR_NUMERIC_ZEROPIVOT;
+  worst = reason == PC_SETUP_ERROR ? PC_FACTOR_OTHER : reason;
+  PetscCallMPI(MPI_Allreduce(MPI_IN_PLACE, &worst, 1, MPI_INT, MPI_MAX, BlvComm(pc)));
+  if (!*failure) *failure = ExplainSetUp(solver, (PCFailedReason)worst);
+  return BlvOperatorsCheck(&solver->operators);
+}
+
+/* Forgets what the KSP has built, but not what the user has set. */
+static PetscErrorCode Discard(BlvSolver solver)
+{
+  solver->configured = solver->probed = solver->ready = PETSC_FALSE;
+  return solver->krylov[0] || solver->preconditioner[0] ? KSPReset(solver->ksp) : PETSC_SUCCESS;
+}
+
+static PetscErrorCode Attempt(BlvSolver solver, const char **failure)
+{
+  const PetscBool geometric = (PetscBool)(solver->plan[solver->step] == BLV_METHOD_GEOMETRIC);
+  PC pc;
+
+  if (geometric) solver->configured = PETSC_FALSE; /* its coarsening follows the entries */
+  PetscCall(Build(solver, failure));
+  while (*failure == out_of_memory && solver->workspace < LAST_WORKSPACE) {
+    solver->workspace *= 3;
+    PetscCall(Discard(solver));
+    PetscCall(Build(solver, failure));
+  }
+  if (*failure) return PETSC_SUCCESS;
+  if (!geometric || solver->planned == 1) return BlvSolverProbe(solver, failure);
+  PetscCall(KSPGetPC(solver->ksp, &pc));
+  return BlvMultigridAssess(pc, solver->operators.noise, failure);
+}
+
+static PetscErrorCode Advance(BlvSolver solver, const char failure[])
+{
+  PetscCall(PetscInfo(solver->ksp, "Trying the next method, as with pc_type %s the matrix %s\n", solver->preconditioner,
+                      failure));
+  solver->step++;
+  return Discard(solver);
+}
+
+/* Tries the methods from the current one on. If none works, the next matrix starts from the first again. */
+static PetscErrorCode TryMethods(BlvSolver solver, const char **failure)
+{
+  for (;;) {
+    PetscCall(Attempt(solver, failure));
+    if (!*failure || solver->step + 1 == solver->planned) break;
+    PetscCall(Advance(solver, *failure));
+  }
+  solver->ready = (PetscBool) !*failure;
+  if (solver->ready || (solver->planned == 1 && solver->plan[0] == BLV_METHOD_CHOLESKY)) return PETSC_SUCCESS;
+  solver->step = 0;
+  return Discard(solver);
+}
+
+static PetscErrorCode Establish(BlvSolver solver, const char **failure)
+{
+  PetscErrorCode code = PETSC_SUCCESS;
+
+  solver->ready = PETSC_FALSE;
+  if (solver->transposed) solver->transposed->ready = PETSC_FALSE;
+  PetscCall(BlvBegin(BLV_EVENT_FACTOR));
+  if (!solver->planned) {
+    solver->probed = PETSC_FALSE;
+    code = BlvSolverPlan(solver);
+  }
+  if (!code) code = TryMethods(solver, failure);
+  if (code) solver->planned = 0;
+  PetscCall(BlvEnd(BLV_EVENT_FACTOR));
+  PetscCall(code);
+  return PETSC_SUCCESS;
+}
+
+/* Once a matrix has been unsymmetric, its successors are taken to be so too. */
+static PetscErrorCode Inspect(BlvSolver solver, const char **failure)
+{
+  const PetscBool measure = (PetscBool)(solver->role != BLV_SOLVER_PRECONDITIONER);
+
+  solver->asymmetry = 0;
+  PetscCall(BlvOperatorsInspect(&solver->operators, measure ? &solver->asymmetry : NULL, failure));
+  if (solver->role == BLV_SOLVER_SPD && solver->asymmetry > DECLARED_ASYMMETRY)
+    *failure = "was declared symmetric and positive definite, but is not symmetric";
+  if (BlvSolverIsDefinite(solver) || !solver->symmetric) return PETSC_SUCCESS;
+  if (solver->operators.plain || solver->asymmetry > BLV_ROUNDING_ASYMMETRY) {
+    solver->symmetric = PETSC_FALSE;
+    solver->planned = 0;
+  }
+  return PETSC_SUCCESS;
 }
 
 PetscErrorCode BlvSolverSetUp(BlvSolver solver, BlvSolverRole role, Mat A, Mat P, DM dm, const char **failure)
 {
-  KSPConvergedReason reason;
-  PetscBool has, failed;
+  const PetscBool used = (PetscBool)(solver->operators.P != NULL);
+  PetscBool new_types, new_kind;
 
-  PetscFunctionBegin;
-  (void)dm;
-  if (!P) P = A;
-  PetscCall(BlvMatHasEntries(P, &has));
-  PetscCall(MatDestroy(&solver->entries));
-  if (has) PetscCall(MatConvert(P, MATAIJ, MAT_INITIAL_MATRIX, &solver->entries));
-  PetscCall(KSPSetOperators(solver->ksp, A, has ? solver->entries : P));
-  if (!solver->configured) PetscCall(Configure(solver, role, has && A == P));
-  PetscCall(KSPSetUp(solver->ksp));
-  PetscCall(KSPGetConvergedReason(solver->ksp, &reason));
-  PetscCall(BlvAny(BlvComm(solver->ksp), reason < 0, &failed));
-  solver->work.factorizations++;
-  *failure = failed ? "has a zero pivot" : NULL;
-  PetscFunctionReturn(PETSC_SUCCESS);
+  solver->ready = PETSC_FALSE;
+  PetscCall(BlvSolverNoteTypes(solver, &new_types));
+  PetscCall(BlvOperatorsLoad(&solver->operators, A, P ? P : A, &new_kind));
+  if (new_kind || role != solver->role) {
+    if (used) PetscCall(Discard(solver));
+    PetscCall(VecDestroy(&solver->residual));
+    PetscCall(VecDestroy(&solver->correction));
+    solver->symmetric = PETSC_TRUE;
+  }
+  if (new_types || new_kind || role != solver->role || dm != solver->dm) solver->planned = 0;
+  solver->role = role;
+  PetscCall(BlvKeep(&solver->dm, dm));
+  PetscCall(Inspect(solver, failure));
+  return *failure ? PETSC_SUCCESS : Establish(solver, failure);
+}
+
+/* Multigrid and most other preconditioners cannot be transposed, so A^T gets a solver of its own. */
+static PetscErrorCode SetUpTransposed(BlvSolver solver, const char **failure)
+{
+  const BlvOperators *operators = &solver->operators;
+  PetscErrorCode code;
+  Mat A = NULL, P;
+
+  if (!solver->transposed) {
+    PetscCall(BlvSolverCreate(BlvComm(solver->ksp), &solver->transposed));
+    if (solver->from_options) PetscCall(BlvSolverSetFromOptions(solver->transposed, solver->ksp, ""));
+  }
+  PetscCall(MatTranspose(operators->P, MAT_INITIAL_MATRIX, &P));
+  if (!operators->same) PetscCall(MatCreateTranspose(operators->given, &A));
+  code = BlvSolverSetUp(solver->transposed, solver->role, A ? A : P, P, solver->dm, failure);
+  PetscCall(MatDestroy(&A));
+  PetscCall(MatDestroy(&P));
+  return code;
+}
+
+/* Finds the solver for A^T, and says whether that has to transpose anything. */
+static PetscErrorCode Transpose(BlvSolver *solver, PetscBool *transpose, const char **failure)
+{
+  const BlvSolver own = *solver;
+  PetscBool able;
+  PC pc;
+
+  if (BlvSolverIsDefinite(own) || (own->symmetric && own->operators.same)) *transpose = PETSC_FALSE;
+  if (!*transpose || own->operators.plain) return PETSC_SUCCESS;
+  PetscCall(KSPGetPC(own->ksp, &pc));
+  PetscCall(PetscObjectTypeCompareAny((PetscObject)pc, &able, PCLU, PCILU, PCJACOBI, PCNONE, PCREDUNDANT, PCSHELL, ""));
+  if (able) PetscCall(PCApplyTransposeExists(pc, &able));
+  if (able) return PETSC_SUCCESS;
+  if (!own->transposed || !own->transposed->ready) PetscCall(SetUpTransposed(own, failure));
+  *solver = own->transposed;
+  *transpose = PETSC_FALSE;
+  return PETSC_SUCCESS;
+}
+
+/* Whether the next method might do better: this one iterates, and the right-hand sides are not to blame. */
+static PetscErrorCode CanAdvance(BlvSolver solver, PetscInt n, const Vec b[], PetscBool *can)
+{
+  *can = (PetscBool)(solver->step + 1 < solver->planned);
+  for (PetscInt i = 0; i < n && *can; i++) PetscCall(BlvVecIsFinite(b[i], can));
+  return PETSC_SUCCESS;
 }
 
 PetscErrorCode BlvSolverSolve(BlvSolver solver, PetscBool transpose, PetscInt n, const Vec b[], Vec x[],
                               const char **failure)
 {
-  PetscFunctionBegin;
-  *failure = NULL;
-  for (PetscInt i = 0; i < n && !*failure; i++) {
-    KSPConvergedReason reason;
-    PetscBool failed, finite;
-    PetscInt iterations;
+  PetscBool again;
 
-    PetscCall((transpose ? KSPSolveTranspose : KSPSolve)(solver->ksp, b[i], x[i]));
-    PetscCall(KSPGetConvergedReason(solver->ksp, &reason));
-    PetscCall(KSPGetIterationNumber(solver->ksp, &iterations));
-    PetscCall(BlvAny(BlvComm(solver->ksp), reason < 0, &failed));
-    PetscCall(BlvVecIsFinite(x[i], &finite));
-    solver->work.solves++;
-    solver->work.iterations += iterations;
-    if (failed || !finite) *failure = "could not be solved with";
+  *failure = NULL;
+  BlvCheck(solver->ready, PETSC_ERR_ORDER, "A linear solver was used before it had been set up with success");
+  solver->work.solves += n;
+  PetscCall(BlvSolverNoteTypes(solver, &again));
+  if (again) solver->planned = 0;
+  if (again) PetscCall(Establish(solver, failure));
+  while (!*failure) {
+    PetscCall(Transpose(&solver, &transpose, failure));
+    if (*failure) break;
+    PetscCall(BlvSolverApply(solver, transpose, n, b, x, failure));
+    if (*failure) PetscCall(CanAdvance(solver, n, b, &again));
+    if (!*failure || !again) break;
+    PetscCall(Advance(solver, *failure));
+    PetscCall(Establish(solver, failure));
   }
-  PetscFunctionReturn(PETSC_SUCCESS);
+  return PETSC_SUCCESS;
 }

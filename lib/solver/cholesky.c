@@ -1,0 +1,307 @@
+/* Connects the factor to a distributed matrix, to vectors and to a PC. The pattern that is analysed holds the entries
+   that have ever been nonzero, so stored zeros cause no fill, and zeroing rows causes no new analysis. */
+#include "solver/cholesky.h"
+#include "solver/factor.h"
+
+#define NAME "multifrontal Cholesky"
+
+struct BlvCholesky_ {
+  MPI_Comm comm;
+  PetscInt first, end; /* this rank's rows */
+  BlvLists lower;      /* their global columns, up to and including the diagonal */
+  PetscInt *position;  /* of each row in the factor */
+  BlvFactor factor;
+  PetscBool analyzed;
+  PetscReal *work;
+};
+
+/* The sorted columns of this rank's lower triangle that belong to earlier ranks. */
+static PetscErrorCode ListGhosts(const BlvLists *lower, PetscInt first, PetscInt end, PetscInt *count,
+                                 PetscInt *ghosts[])
+{
+  const PetscInt entries = lower->start[end - first];
+
+  PetscCall(PetscMalloc1(entries + 1, ghosts));
+  *count = 0;
+  for (PetscInt e = 0; e < entries; e++)
+    if (lower->item[e] < first) (*ghosts)[(*count)++] = lower->item[e];
+  PetscCall(PetscSortRemoveDupsInt(count, *ghosts));
+  return PETSC_SUCCESS;
+}
+
+/* The union of all ranks' ghosts. */
+static PetscErrorCode ListInterface(BlvCholesky cholesky, PetscInt *count, PetscInt *interface[])
+{
+  IS own, all;
+  PetscInt *ghosts;
+  const PetscInt *indices;
+
+  BlvCallAll(cholesky->comm, ListGhosts(&cholesky->lower, cholesky->first, cholesky->end, count, &ghosts));
+  PetscCall(ISCreateGeneral(cholesky->comm, *count, ghosts, PETSC_OWN_POINTER, &own));
+  PetscCall(ISAllGather(own, &all));
+  PetscCall(ISGetLocalSize(all, count));
+  PetscCall(PetscMalloc1(*count + 1, interface));
+  PetscCall(ISGetIndices(all, &indices));
+  PetscCall(PetscArraycpy(*interface, indices, *count));
+  PetscCall(ISRestoreIndices(all, &indices));
+  PetscCall(PetscSortRemoveDupsInt(count, *interface));
+  PetscCall(ISDestroy(&all));
+  PetscCall(ISDestroy(&own));
+  return PETSC_SUCCESS;
+}
+
+/* Writes the union of the old columns, the nonzero ones left of the diagonal, and the diagonal. Returns their number.
+ */
+static PetscInt MergeRow(PetscInt row, PetscInt n, const PetscInt columns[], const PetscScalar values[],
+                         const PetscInt old[], PetscInt merged[])
+{
+  PetscInt count = 0;
+
+  for (PetscInt k = 0; k < n && columns[k] < row; k++) {
+    if (values[k] == 0) continue;
+    while (*old < columns[k]) merged[count++] = *old++;
+    if (*old != columns[k]) merged[count++] = columns[k];
+  }
+  while (*old < row) merged[count++] = *old++;
+  merged[count] = row;
+  return count + 1;
+}
+
+/* Adds the nonzero entries of A to a pattern, which may be empty. */
+static PetscErrorCode ExtendPattern(Mat A, BlvLists *lower)
+{
+  PetscInt first, end;
+  BlvLists merged;
+  MatInfo info;
+
+  PetscCall(MatGetOwnershipRange(A, &first, &end));
+  PetscCall(MatGetInfo(A, MAT_LOCAL, &info));
+  PetscCall(PetscMalloc2(end - first + 1, &merged.start,
+                         (size_t)info.nz_used + (lower->start ? lower->start[end - first] : end - first) + 1,
+                         &merged.item));
+  merged.start[0] = 0;
+  for (PetscInt row = first, i = 0; row < end; row++, i++) {
+    const PetscInt *columns, *old = lower->start ? lower->item + lower->start[i] : &row;
+    const PetscScalar *values;
+    PetscInt n;
+
+    PetscCall(MatGetRow(A, row, &n, &columns, &values));
+    merged.start[i + 1] = merged.start[i] + MergeRow(row, n, columns, values, old, merged.item + merged.start[i]);
+    PetscCall(MatRestoreRow(A, row, &n, &columns, &values));
+  }
+  PetscCall(PetscFree2(lower->start, lower->item));
+  *lower = merged;
+  return PETSC_SUCCESS;
+}
+
+PetscErrorCode BlvCholeskyCountInterface(Mat A, PetscInt64 *count)
+{
+  PetscInt first, end, local = 0, *ghosts;
+  BlvLists lower = {0};
+
+  PetscCall(MatGetOwnershipRange(A, &first, &end));
+  if (first) {
+    PetscCall(ExtendPattern(A, &lower));
+    PetscCall(ListGhosts(&lower, first, end, &local, &ghosts));
+    PetscCall(PetscFree(ghosts));
+    PetscCall(PetscFree2(lower.start, lower.item));
+  }
+  *count = local;
+  PetscCallMPI(MPI_Allreduce(MPI_IN_PLACE, count, 1, MPIU_INT64, MPI_SUM, BlvComm(A)));
+  return PETSC_SUCCESS;
+}
+
+/* Numbers the interior and then the interface, and analyses the pattern in those numbers. */
+static PetscErrorCode AnalyzeLocally(BlvCholesky cholesky, PetscInt count, const PetscInt interface[])
+{
+  const PetscInt first = cholesky->first, rows = cholesky->end - first;
+  const BlvLists *lower = &cholesky->lower;
+  BlvTriangle triangle = {.interior = rows, .entries = lower->start[rows]};
+  PetscInt *number, k = 0, next = 0;
+
+  PetscCall(PetscFree2(cholesky->position, cholesky->work));
+  for (PetscInt g = 0; g < count; g++) triangle.interior -= interface[g] >= first && interface[g] < cholesky->end;
+  triangle.size = triangle.interior + count;
+  PetscCall(
+      PetscMalloc2(rows + 1, &cholesky->position, (size_t)triangle.size * BLV_SWEEP_COLUMNS + 1, &cholesky->work));
+  PetscCall(PetscMalloc2(triangle.entries, &triangle.row, triangle.entries, &triangle.column));
+  number = cholesky->position;
+  for (PetscInt i = 0; i < rows; i++) {
+    while (k < count && interface[k] < first + i) k++;
+    number[i] = k < count && interface[k] == first + i ? triangle.interior + k : next++;
+    for (PetscInt e = lower->start[i]; e < lower->start[i + 1]; e++) {
+      PetscInt ghost = 0;
+
+      if (lower->item[e] < first) PetscCall(PetscFindInt(lower->item[e], count, interface, &ghost));
+      triangle.row[e] = number[i];
+      triangle.column[e] = lower->item[e] < first ? triangle.interior + ghost : number[lower->item[e] - first];
+    }
+  }
+  PetscCall(BlvFactorAnalyze(&triangle, &cholesky->factor));
+  for (PetscInt i = 0; i < rows; i++) cholesky->position[i] = cholesky->factor.position[number[i]];
+  PetscCall(PetscFree2(triangle.row, triangle.column));
+  return PETSC_SUCCESS;
+}
+
+static PetscErrorCode Analyze(BlvCholesky cholesky, Mat A)
+{
+  PetscInt count, *interface;
+  PetscErrorCode code;
+
+  cholesky->analyzed = PETSC_FALSE;
+  PetscCall(MatGetOwnershipRange(A, &cholesky->first, &cholesky->end));
+  BlvCallAll(cholesky->comm, ExtendPattern(A, &cholesky->lower));
+  PetscCall(ListInterface(cholesky, &count, &interface));
+  code = AnalyzeLocally(cholesky, count, interface);
+  PetscCall(PetscFree(interface));
+  BlvCallAll(cholesky->comm, code);
+  cholesky->analyzed = PETSC_TRUE;
+  return PETSC_SUCCESS;
+}
+
+/* Copies the lower triangle into a new array in the factor's order, and says whether an entry has no place there. */
+static PetscErrorCode Gather(BlvCholesky cholesky, Mat A, PetscReal *a[], PetscBool *outside)
+{
+  const BlvFactor *factor = &cholesky->factor;
+
+  *outside = PETSC_FALSE;
+  PetscCall(PetscFree(*a));
+  PetscCall(PetscCalloc1(factor->pattern.start[factor->size] + 1, a));
+  for (PetscInt row = cholesky->first; row < cholesky->end; row++) {
+    PetscInt n, e = cholesky->lower.start[row - cholesky->first];
+    const PetscScalar *values;
+    const PetscInt *columns;
+
+    PetscCall(MatGetRow(A, row, &n, &columns, &values));
+    for (PetscInt k = 0; k < n && columns[k] <= row; k++) {
+      while (cholesky->lower.item[e] < columns[k]) e++;
+      if (cholesky->lower.item[e] == columns[k]) (*a)[factor->slot[e]] = values[k];
+      else if (values[k] != 0) *outside = PETSC_TRUE;
+    }
+    PetscCall(MatRestoreRow(A, row, &n, &columns, &values));
+  }
+  return PETSC_SUCCESS;
+}
+
+static PetscErrorCode SetUp(PC pc)
+{
+  PetscBool outside = PETSC_TRUE, definite;
+  BlvCholesky cholesky;
+  PetscReal *a = NULL;
+  Mat A;
+
+  PetscCall(PCShellGetContext(pc, &cholesky));
+  PetscCall(PCGetOperators(pc, NULL, &A));
+  if (cholesky->analyzed) {
+    BlvCallAll(cholesky->comm, Gather(cholesky, A, &a, &outside));
+    PetscCall(BlvAny(cholesky->comm, outside, &outside));
+  }
+  if (outside) {
+    PetscCall(Analyze(cholesky, A));
+    BlvCallAll(cholesky->comm, Gather(cholesky, A, &a, &outside));
+  }
+  PetscCall(BlvFactorCompute(cholesky->comm, &cholesky->factor, a, &definite));
+  PetscCall(PetscFree(a));
+  PetscCall(PCSetFailedReason(pc, definite ? PC_NOERROR : PC_FACTOR_NUMERIC_ZEROPIVOT));
+  return PETSC_SUCCESS;
+}
+
+/* Solves for at most BLV_SWEEP_COLUMNS vectors. Three are padded to four. */
+static PetscErrorCode SolveBlock(BlvCholesky cholesky, PetscInt n, const Vec b[], Vec x[], PetscBool *finite)
+{
+  const BlvFactor *factor = &cholesky->factor;
+  const PetscInt rows = cholesky->end - cholesky->first, *position = cholesky->position;
+  const size_t columns = n > 2 ? BLV_SWEEP_COLUMNS : n, interior = factor->first[factor->supernodes - 1];
+  const PetscScalar *in[BLV_SWEEP_COLUMNS];
+  PetscScalar *out[BLV_SWEEP_COLUMNS], *work = cholesky->work;
+  int invalid = 0;
+
+  PetscCall(PetscArrayzero(work + interior * columns, (factor->size - interior) * columns));
+  for (PetscInt c = 0; c < n; c++) PetscCall(VecGetArrayRead(b[c], &in[c]));
+  for (PetscInt i = 0; i < rows; i++)
+    for (size_t c = 0; c < columns; c++) work[position[i] * columns + c] = (PetscInt)c < n ? in[c][i] : 0;
+  for (PetscInt c = 0; c < n; c++) PetscCall(VecRestoreArrayRead(b[c], &in[c]));
+  PetscCall(BlvFactorSolve(cholesky->comm, factor, (PetscInt)columns, work));
+  for (PetscInt c = 0; c < n; c++) PetscCall(VecGetArrayWrite(x[c], &out[c]));
+  for (PetscInt i = 0; i < rows; i++) {
+    for (PetscInt c = 0; c < n; c++) {
+      out[c][i] = work[position[i] * columns + c];
+      invalid |= !isfinite(out[c][i]);
+    }
+  }
+  for (PetscInt c = 0; c < n; c++) PetscCall(VecRestoreArrayWrite(x[c], &out[c]));
+  if (invalid) *finite = PETSC_FALSE;
+  return PETSC_SUCCESS;
+}
+
+PetscErrorCode BlvCholeskySolve(BlvCholesky cholesky, PetscInt n, const Vec b[], Vec x[], PetscBool *finite)
+{
+  *finite = PETSC_TRUE;
+  for (PetscInt i = 0; i < n; i += BLV_SWEEP_COLUMNS)
+    PetscCall(SolveBlock(cholesky, PetscMin(n - i, BLV_SWEEP_COLUMNS), b + i, x + i, finite));
+  return PETSC_SUCCESS;
+}
+
+static PetscErrorCode Apply(PC pc, Vec b, Vec x)
+{
+  BlvCholesky cholesky;
+  PetscBool finite;
+
+  PetscCall(PCShellGetContext(pc, &cholesky));
+  PetscCall(BlvCholeskySolve(cholesky, 1, &b, &x, &finite));
+  return PETSC_SUCCESS;
+}
+
+static PetscErrorCode View(PC pc, PetscViewer viewer)
+{
+  BlvCholesky cholesky;
+  const BlvFactor *factor;
+
+  PetscCall(PCShellGetContext(pc, &cholesky));
+  factor = &cholesky->factor;
+  if (cholesky->analyzed)
+    PetscCall(PetscViewerASCIIPrintf(viewer, "%zu entries on the first rank, %" PetscInt_FMT " interface unknowns\n",
+                                     factor->entries, BlvFactorWidth(factor, factor->supernodes - 1)));
+  return PETSC_SUCCESS;
+}
+
+static PetscErrorCode Destroy(PC pc)
+{
+  BlvCholesky cholesky;
+
+  PetscCall(PCShellGetContext(pc, &cholesky));
+  PetscCall(BlvFactorReset(&cholesky->factor));
+  PetscCall(PetscFree2(cholesky->lower.start, cholesky->lower.item));
+  PetscCall(PetscFree2(cholesky->position, cholesky->work));
+  PetscCall(PetscFree(cholesky));
+  return PETSC_SUCCESS;
+}
+
+PetscErrorCode BlvPCSetCholesky(PC pc)
+{
+  BlvCholesky cholesky;
+
+  PetscCall(PCSetType(pc, PCSHELL));
+  PetscCall(PetscNew(&cholesky));
+  cholesky->comm = BlvComm(pc);
+  PetscCall(PCShellSetContext(pc, cholesky));
+  PetscCall(PCShellSetName(pc, NAME));
+  PetscCall(PCShellSetSetUp(pc, SetUp));
+  PetscCall(PCShellSetApply(pc, Apply));
+  PetscCall(PCShellSetApplyTranspose(pc, Apply));
+  PetscCall(PCShellSetView(pc, View));
+  PetscCall(PCShellSetDestroy(pc, Destroy));
+  return PETSC_SUCCESS;
+}
+
+PetscErrorCode BlvPCGetCholesky(PC pc, BlvCholesky *cholesky)
+{
+  const char *name = NULL;
+  PetscBool match;
+
+  *cholesky = NULL;
+  PetscCall(PetscObjectTypeCompare((PetscObject)pc, PCSHELL, &match));
+  if (match) PetscCall(PCShellGetName(pc, &name));
+  PetscCall(PetscStrcmp(name, NAME, &match));
+  return match ? PCShellGetContext(pc, cholesky) : PETSC_SUCCESS;
+}

@@ -1,0 +1,237 @@
+/* The settings of each method. */
+#include "solver/cholesky.h"
+#include "solver/multigrid.h"
+#include "solver/private.h"
+
+#define MUMPS_ORDERING 7   /* ICNTL(7) */
+#define MUMPS_WORKSPACE 14 /* ICNTL(14) */
+
+/* Symmetric Gauss-Seidel cycles on thin hierarchies. PETSc has no functions for these settings. */
+#define BOOMERAMG                                                                                                      \
+  "-pc_hypre_boomeramg_coarsen_type HMIS -pc_hypre_boomeramg_interp_type ext+i -pc_hypre_boomeramg_P_max 4 "           \
+  "-pc_hypre_boomeramg_no_CF -pc_hypre_boomeramg_relax_type_down l1-Gauss-Seidel "                                     \
+  "-pc_hypre_boomeramg_relax_type_up backward-l1-Gauss-Seidel -pc_hypre_boomeramg_max_row_sum 1"
+
+/* The first that this PETSc has of those that pivot, or NULL. UMFPACK's solves are faster, but it has no L D L^T. */
+static MatSolverType PivotingPackage(PetscMPIInt ranks, PetscBool prefer_symmetric)
+{
+  const PetscBool umfpack = (PetscBool)(ranks == 1 && PetscDefined(HAVE_SUITESPARSE));
+
+  if (PetscDefined(HAVE_MUMPS) && (prefer_symmetric || !umfpack)) return MATSOLVERMUMPS;
+  if (umfpack) return MATSOLVERUMFPACK;
+  if (ranks == 1 && PetscDefined(HAVE_SUPERLU)) return MATSOLVERSUPERLU;
+  return PetscDefined(HAVE_SUPERLU_DIST) ? MATSOLVERSUPERLU_DIST : NULL;
+}
+
+/* PETSc's own factorisations do not pivot. A zero pivot is shifted, and the check of each solve makes up for that. */
+static PetscErrorCode UseOwnPackage(BlvSolver solver, PC pc)
+{
+  PetscCall(PCFactorSetMatOrderingType(pc, MATORDERINGND));
+  PetscCall(PCFactorSetZeroPivot(pc, 1e-300)); /* the default is absolute, so it depends on the units */
+  if (solver->role != BLV_SOLVER_SADDLE) return PETSC_SUCCESS;
+  PetscCall(PCFactorSetShiftType(pc, MAT_SHIFT_INBLOCKS));
+  return PCFactorSetShiftAmount(pc, 1e-8);
+}
+
+/* Without a parallel package, every rank factorises the whole matrix. */
+static PetscErrorCode UseRedundant(BlvSolver solver, PC pc)
+{
+  const MatSolverType package = PivotingPackage(1, PETSC_FALSE);
+  KSP inner;
+
+  PetscCall(PCSetType(pc, PCREDUNDANT));
+  PetscCall(PCRedundantGetKSP(pc, &inner));
+  PetscCall(KSPGetPC(inner, &pc));
+  PetscCall(PCSetType(pc, PCLU));
+  return package ? PCFactorSetMatSolverType(pc, package) : UseOwnPackage(solver, pc);
+}
+
+static PetscErrorCode UsePackage(BlvSolver solver, PC pc)
+{
+  const BlvRequest *request = &solver->request;
+  PetscBool cholesky = (PetscBool)(solver->symmetric && solver->role != BLV_SOLVER_GENERAL), available;
+  MatSolverType package;
+  PetscMPIInt ranks;
+
+  PetscCallMPI(MPI_Comm_size(BlvComm(pc), &ranks));
+  if (request->preconditioner[0]) cholesky = (PetscBool)!strcmp(request->preconditioner, PCCHOLESKY);
+  package = request->package[0] ? request->package : PivotingPackage(ranks, cholesky);
+  if (!package && ranks > 1) return UseRedundant(solver, pc);
+  if (!package) package = MATSOLVERPETSC;
+  if (cholesky && !request->preconditioner[0]) {
+    PetscCall(MatGetFactorAvailable(solver->operators.P, package, MAT_FACTOR_CHOLESKY, &available));
+    cholesky = (PetscBool)(available && (BlvSolverIsDefinite(solver) || !strcmp(package, MATSOLVERMUMPS)));
+  } else if (cholesky && !request->package[0] && ranks == 1 && BlvSolverIsDefinite(solver)) package = MATSOLVERPETSC;
+  PetscCall(PCSetType(pc, cholesky ? PCCHOLESKY : PCLU));
+  PetscCall(PCFactorSetMatSolverType(pc, package));
+  return strcmp(package, MATSOLVERPETSC) ? PETSC_SUCCESS : UseOwnPackage(solver, pc);
+}
+
+/* Applies options that are in no database. */
+static PetscErrorCode SetDefaults(PC pc, const char defaults[])
+{
+  const PetscObject object = (PetscObject)pc;
+  const PetscOptions theirs = object->options;
+  char *const prefix = object->prefix;
+  PetscOptions ours;
+  PetscErrorCode code;
+
+  PetscCall(PetscOptionsCreate(&ours));
+  PetscCall(PetscOptionsInsertString(ours, defaults));
+  object->options = ours;
+  object->prefix = NULL;
+  code = PCSetFromOptions(pc);
+  object->options = theirs;
+  object->prefix = prefix;
+  PetscCall(PetscOptionsDestroy(&ours));
+  return code;
+}
+
+static PetscErrorCode UseAlgebraic(BlvSolver solver, PC pc)
+{
+  PetscReal threshold = 0.02;
+
+  if (PetscDefined(HAVE_HYPRE) && strcmp(solver->request.preconditioner, PCGAMG) != 0) {
+    PetscCall(PCSetType(pc, PCHYPRE));
+    return SetDefaults(pc, BOOMERAMG);
+  }
+  PetscCall(PCSetType(pc, PCGAMG));
+  return PCGAMGSetThreshold(pc, &threshold, 1);
+}
+
+static PetscErrorCode UseDiagonal(BlvSolver solver, PC pc)
+{
+  PetscBool diagonal;
+
+  PetscCall(MatHasOperation(solver->operators.P, MATOP_GET_DIAGONAL, &diagonal));
+  return PCSetType(pc, diagonal ? PCJACOBI : PCNONE);
+}
+
+/* Fills in only what PETSc would otherwise stop at. */
+static PetscErrorCode UseRequested(BlvSolver solver, PC pc)
+{
+  MatSolverType package = NULL;
+  PetscBool factor;
+  PetscMPIInt ranks;
+  DM dm;
+
+  PetscCallMPI(MPI_Comm_size(BlvComm(pc), &ranks));
+  PetscCall(PCSetType(pc, solver->request.preconditioner));
+  PetscCall(PCGetDM(pc, &dm));
+  if (!dm && solver->dm) {
+    PetscCall(PCSetDM(pc, solver->dm));
+    PetscCall(PCMGSetGalerkin(pc, PC_MG_GALERKIN_BOTH));
+  }
+  PetscCall(PetscObjectTypeCompareAny((PetscObject)pc, &factor, PCLU, PCCHOLESKY, ""));
+  if (!factor || ranks == 1) return PETSC_SUCCESS;
+  PetscCall(PCFactorGetMatSolverType(pc, &package));
+  if (package || !PivotingPackage(ranks, PETSC_FALSE)) return PETSC_SUCCESS;
+  return PCFactorSetMatSolverType(pc, PivotingPackage(ranks, PETSC_FALSE));
+}
+
+static PetscErrorCode SetPreconditioner(BlvSolver solver, PC pc, const char **failure)
+{
+  if (!solver->request.by_hand) PetscCall(PCSetType(pc, PCNONE)); /* drops all that the last method built */
+  switch (solver->plan[solver->step]) {
+  case BLV_METHOD_CHOLESKY:
+    return BlvPCSetCholesky(pc);
+  case BLV_METHOD_PACKAGE:
+    return UsePackage(solver, pc);
+  case BLV_METHOD_GEOMETRIC:
+    return BlvPCSetMultigrid(pc, solver->dm, solver->operators.P, failure);
+  case BLV_METHOD_ALGEBRAIC:
+    return UseAlgebraic(solver, pc);
+  case BLV_METHOD_DIAGONAL:
+    return UseDiagonal(solver, pc);
+  default:
+    return UseRequested(solver, pc);
+  }
+}
+
+PetscErrorCode BlvSolverIsDirect(BlvSolver solver, PetscBool *direct)
+{
+  const BlvMethod method = solver->plan[solver->step];
+  PC pc;
+
+  PetscCall(KSPGetPC(solver->ksp, &pc));
+  PetscCall(PetscObjectTypeCompareAny((PetscObject)pc, direct, PCLU, PCCHOLESKY, PCQR, PCSVD, ""));
+  *direct =
+      (PetscBool)(solver->operators.same && (*direct || method == BLV_METHOD_CHOLESKY || method == BLV_METHOD_PACKAGE));
+  return PETSC_SUCCESS;
+}
+
+/* A good preconditioner that needs hundreds of iterations has failed, but a weak one may need thousands. */
+static PetscErrorCode LimitIterations(BlvSolver solver)
+{
+  const BlvMethod method = solver->plan[solver->step];
+  PetscReal rtol, atol, dtol;
+  PetscInt limit;
+
+  PetscCall(KSPGetTolerances(solver->ksp, &rtol, &atol, &dtol, &limit));
+  if (limit != solver->iteration_limit) return PETSC_SUCCESS;
+  if (solver->step + 1 < solver->planned) solver->iteration_limit = 150;
+  else solver->iteration_limit = method == BLV_METHOD_DIAGONAL || method == BLV_METHOD_USER ? 20000 : 1000;
+  return KSPSetTolerances(solver->ksp, rtol, atol, dtol, solver->iteration_limit);
+}
+
+/* GMRES restarts as late as about 100 MB on a rank allow. */
+static PetscErrorCode UseGMRES(BlvSolver solver)
+{
+  PetscMPIInt ranks;
+  PetscInt size;
+
+  PetscCallMPI(MPI_Comm_size(BlvComm(solver->ksp), &ranks));
+  PetscCall(VecGetSize(solver->operators.noise, &size));
+  PetscCall(KSPSetType(solver->ksp, KSPGMRES));
+  PetscCall(KSPGMRESSetCGSRefinementType(solver->ksp, KSP_GMRES_CGS_REFINE_IFNEEDED));
+  return KSPGMRESSetRestart(solver->ksp, (PetscInt)fmin(fmax(1.2e7 * ranks / (double)size, 30), 300));
+}
+
+static PetscErrorCode SetKrylov(BlvSolver solver)
+{
+  PetscBool direct;
+
+  PetscCall(LimitIterations(solver));
+  if (solver->request.krylov[0]) return KSPSetType(solver->ksp, solver->request.krylov);
+  PetscCall(BlvSolverIsDirect(solver, &direct));
+  if (direct || solver->role == BLV_SOLVER_PRECONDITIONER) {
+    PetscCall(KSPSetType(solver->ksp, KSPPREONLY));
+    return KSPSetNormType(solver->ksp, KSP_NORM_DEFAULT);
+  }
+  PetscCall(solver->role == BLV_SOLVER_SPD ? KSPSetType(solver->ksp, KSPCG) : UseGMRES(solver));
+  return KSPSetNormType(solver->ksp, KSP_NORM_UNPRECONDITIONED);
+}
+
+/* The package reads its own options later, so they override these. */
+static PetscErrorCode TunePackage(BlvSolver solver, PC pc)
+{
+  MatSolverType package = NULL;
+  PetscBool mumps;
+  Mat factor;
+
+  PetscCall(PetscObjectTypeCompareAny((PetscObject)pc, &mumps, PCLU, PCCHOLESKY, ""));
+  if (mumps) PetscCall(PCFactorGetMatSolverType(pc, &package));
+  PetscCall(PetscStrcmp(package, MATSOLVERMUMPS, &mumps));
+  if (!mumps) return PETSC_SUCCESS;
+  PetscCall(PCFactorSetUpMatSolverType(pc));
+  PetscCall(PCFactorGetMatrix(pc, &factor));
+  PetscCall(PetscObjectSetOptions((PetscObject)factor, ((PetscObject)pc)->options));
+#if defined(PETSC_HAVE_MUMPS)
+  PetscCall(MatMumpsSetIcntl(factor, MUMPS_WORKSPACE, solver->workspace));
+  PetscCall(MatMumpsSetIcntl(factor, MUMPS_ORDERING, 2));
+#endif
+  return PETSC_SUCCESS;
+}
+
+PetscErrorCode BlvSolverConfigure(BlvSolver solver, const char **failure)
+{
+  PC pc;
+
+  PetscCall(KSPGetPC(solver->ksp, &pc));
+  PetscCall(SetPreconditioner(solver, pc, failure));
+  if (*failure) return PETSC_SUCCESS;
+  PetscCall(SetKrylov(solver));
+  if (solver->from_options) PetscCall(KSPSetFromOptions(solver->ksp));
+  PetscCall(KSPSetInitialGuessNonzero(solver->ksp, PETSC_FALSE));
+  return TunePackage(solver, pc);
+}

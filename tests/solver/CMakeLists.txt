@@ -1,0 +1,6 @@
+foreach(topic IN ITEMS direct multigrid failures)
+  bilevel_add_test(solver_${topic} SOURCES ${topic}.c systems.c LIBRARIES bilevel_test_support RANKS 1 2 3 INTERNAL)
+endforeach()
+
+# Times one matrix and one method, for the tables in docs/solvers.md. The test only keeps it in working order.
+bilevel_add_test(solver_measure SOURCES measure.c systems.c LIBRARIES bilevel_test_support ARGS -n 16 INTERNAL)

@@ -1,0 +1,181 @@
+/* Multigrid: iteration counts under refinement and anisotropy, and when it is chosen. */
+#include "solver/systems.h"
+
+#define ACCURATE 2e-10
+
+static PetscErrorCode CountIterations(MPI_Comm comm, Equation equation, const char options[], BlvSolverRole role,
+                                      PetscInt *iterations)
+{
+  BlvSolverWork work;
+  System system;
+
+  TestContext("role %d, %d x %d x %d, weights %g, %g, %g, options \"%s\"", (int)role, (int)equation.n[0],
+              (int)equation.n[1], (int)equation.n[2], equation.weight[0], equation.weight[1], equation.weight[2],
+              options);
+  PetscCall(SystemCreate(comm, equation, options, &system));
+  PetscCall(ExpectSetUp(&system, role));
+  if (role == BLV_SOLVER_PRECONDITIONER) PetscCall(CountOuterIterations(&system, iterations));
+  else {
+    PetscCall(ExpectSolves(&system, PETSC_TRUE, 1, ACCURATE));
+    PetscCall(BlvSolverGetWork(system.solver, &work));
+    *iterations = (PetscInt)work.iterations;
+  }
+  return SystemDestroy(&system);
+}
+
+static PetscErrorCode ExpectIterations(MPI_Comm comm, Equation equation, const char options[], BlvSolverRole role,
+                                       PetscInt limit)
+{
+  PetscInt iterations = 0;
+
+  PetscCall(CountIterations(comm, equation, options, role, &iterations));
+  EXPECT_AT_MOST(iterations, limit);
+  return PETSC_SUCCESS;
+}
+
+static PetscErrorCode CountsAreFlatUnderRefinement(MPI_Comm comm)
+{
+  const char *const options[] = {"-pc_type mg", "-pc_type hypre"};
+
+  for (int i = 0; i < TEST_COUNT(options); i++) {
+    Equation equation = {.n = {40, 37}, .weight = {1, 1}, .contrast = 2};
+    PetscInt coarse = 0;
+
+    PetscCall(CountIterations(comm, equation, options[i], BLV_SOLVER_SPD, &coarse));
+    EXPECT_AT_MOST(coarse, 14);
+    equation.n[0] = 162;
+    equation.n[1] = 150;
+    PetscCall(ExpectIterations(comm, equation, options[i], BLV_SOLVER_SPD, coarse + 2));
+  }
+  return PETSC_SUCCESS;
+}
+
+static PetscErrorCode CountsAreFlatUnderAnisotropy(MPI_Comm comm)
+{
+  const PetscReal weights[][3] = {{1, 1, 1}, {1, 1e-3, 1e-3}, {1, 1, 1e-3}, {1e-3, 0.03, 1}, {0, 1, 0}, {1, 0, 1}};
+
+  for (int i = 0; i < TEST_COUNT(weights); i++) {
+    Equation equation = {.n = {20, 17, 22}, .shift = 1e-9, .contrast = 1, .free = PETSC_TRUE};
+
+    PetscCall(PetscArraycpy(equation.weight, weights[i], 3));
+    PetscCall(ExpectIterations(comm, equation, "-pc_type mg", BLV_SOLVER_PRECONDITIONER, 12));
+    PetscCall(ExpectIterations(comm, equation, "-pc_type hypre", BLV_SOLVER_PRECONDITIONER, 12));
+  }
+  return PETSC_SUCCESS;
+}
+
+static PetscErrorCode CountsAreFlatForFourthOrder(MPI_Comm comm)
+{
+  for (PetscInt n = 40; n <= 160; n *= 4) {
+    Equation equation = {.n = {n, n + 1}, .weight = {1, 1}, .shift = 1e-9, .free = PETSC_TRUE, .fourth = PETSC_TRUE};
+
+    PetscCall(ExpectIterations(comm, equation, "-pc_type mg", BLV_SOLVER_PRECONDITIONER, 16));
+    equation.weight[0] = 1e-3;
+    PetscCall(ExpectIterations(comm, equation, "-pc_type mg", BLV_SOLVER_PRECONDITIONER, 16));
+  }
+  return PETSC_SUCCESS;
+}
+
+static PetscErrorCode AnyGridCanBeCoarsened(MPI_Comm comm)
+{
+  const Equation equations[] = {{.n = {3000}, .weight = {1}, .shift = 1e-4},
+                                {.n = {5, 4}, .weight = {1, 1}},
+                                {.n = {2, 900}, .weight = {1, 1}},
+                                {.n = {40, 40, 1}, .weight = {1, 1, 1}},
+                                {.n = {30, 31}, .weight = {1, 1}, .components = 3},
+                                {.n = {40, 41}, .shift = 1}};
+
+  for (int i = 0; i < TEST_COUNT(equations); i++)
+    PetscCall(ExpectIterations(comm, equations[i], "-pc_type mg", BLV_SOLVER_SPD, 14));
+  return PETSC_SUCCESS;
+}
+
+/* With B the cycle: B (u + 2 v) = B u + 2 B v, u . B v = v . B u, and u . B u > 0. */
+static PetscErrorCode ACycleIsLinearSymmetricAndPositive(MPI_Comm comm)
+{
+  const Equation equation = {
+      .n = {14, 15, 16}, .weight = {1, 0.1, 1}, .shift = 1e-3, .contrast = 1, .free = PETSC_TRUE};
+  const char *const options[] = {"-pc_type mg", "-pc_type hypre", "-pc_type gamg"};
+
+  for (int i = 0; i < TEST_COUNT(options); i++) {
+    PetscReal uv, vu, uu, gap, size;
+    const char *failure;
+    System system;
+    Vec b[3], x[3];
+
+    TestContext("options \"%s\"", options[i]);
+    PetscCall(SystemCreate(comm, equation, options[i], &system));
+    PetscCall(ExpectSetUp(&system, BLV_SOLVER_PRECONDITIONER));
+    for (int k = 0; k < 3; k++) PetscCall(MatCreateVecs(system.A, &x[k], &b[k]));
+    for (int k = 0; k < 2; k++) PetscCall(BlvVecSetNormal(b[k], 1, k));
+    PetscCall(VecWAXPY(b[2], 2, b[1], b[0]));
+    PetscCall(BlvSolverSolve(system.solver, PETSC_FALSE, 3, b, x, &failure));
+    PetscCall(VecDot(b[0], x[1], &uv));
+    PetscCall(VecDot(b[1], x[0], &vu));
+    PetscCall(VecDot(b[0], x[0], &uu));
+    PetscCall(VecNorm(x[2], NORM_2, &size));
+    PetscCall(VecAXPBYPCZ(x[2], -1, -2, 1, x[0], x[1]));
+    PetscCall(VecNorm(x[2], NORM_2, &gap));
+    EXPECT_TRUE(!failure && uu > 0);
+    EXPECT_AT_MOST(fabs(uv - vu), 1e-11 * uu);
+    EXPECT_AT_MOST(gap, 1e-11 * size);
+    for (int k = 0; k < 3; k++) PetscCall(VecDestroy(&b[k]));
+    for (int k = 0; k < 3; k++) PetscCall(VecDestroy(&x[k]));
+    PetscCall(SystemDestroy(&system));
+  }
+  return PETSC_SUCCESS;
+}
+
+static PetscErrorCode AlgebraicMultigridSolvesTransposedAdvection(MPI_Comm comm)
+{
+  const Equation equation = {.n = {60, 50}, .weight = {1, 1}, .wind = 3};
+
+  return ExpectIterations(comm, equation, "-pc_type hypre", BLV_SOLVER_GENERAL, 25);
+}
+
+/* Stretches the grid along x in one half and along y in the other, which no choice of axes can follow. */
+static PetscErrorCode AddCrossedAnisotropy(Equation equation, System *system)
+{
+  DMDALocalInfo own;
+
+  PetscCall(DMDAGetLocalInfo(system->dm, &own));
+  for (PetscInt n = 0; n < own.xm * own.ym * own.zm; n++) {
+    const MatStencil point = {
+        .i = own.xs + n % own.xm, .j = own.ys + n / own.xm % own.ym, .k = own.zs + n / own.xm / own.ym};
+    const PetscScalar edge[] = {1e4, -1e4, -1e4, 1e4};
+    MatStencil ends[] = {point, point};
+
+    if (point.k < equation.n[2] / 2 ? ++ends[1].i < equation.n[0] : ++ends[1].j < equation.n[1])
+      PetscCall(MatSetValuesStencil(system->A, 2, ends, 2, ends, edge, ADD_VALUES));
+  }
+  PetscCall(MatAssemblyBegin(system->A, MAT_FINAL_ASSEMBLY));
+  return MatAssemblyEnd(system->A, MAT_FINAL_ASSEMBLY);
+}
+
+static PetscErrorCode ALargeCubeGetsTheMultigridThatSuitsIt(MPI_Comm comm)
+{
+  const Equation cube = {.n = {44, 44, 44}, .weight = {1, 1, 1}, .shift = 1e-6, .free = PETSC_TRUE};
+  PetscInt iterations;
+  System system;
+
+  PetscCall(SystemCreate(comm, cube, "", &system));
+  PetscCall(ExpectSetUp(&system, BLV_SOLVER_PRECONDITIONER));
+  PetscCall(ExpectMethod(&system, "geometric"));
+  PetscCall(AddCrossedAnisotropy(cube, &system));
+  PetscCall(ExpectSetUp(&system, BLV_SOLVER_PRECONDITIONER));
+  PetscCall(ExpectMethod(&system, "algebraic"));
+  PetscCall(CountOuterIterations(&system, &iterations));
+  EXPECT_AT_MOST(iterations, 15);
+  return SystemDestroy(&system);
+}
+
+int main(int argc, char **argv)
+{
+  const TestCase cases[] = {
+      TEST_CASE(CountsAreFlatUnderRefinement),         TEST_CASE(CountsAreFlatUnderAnisotropy),
+      TEST_CASE(CountsAreFlatForFourthOrder),          TEST_CASE(AnyGridCanBeCoarsened),
+      TEST_CASE(ACycleIsLinearSymmetricAndPositive),   TEST_CASE(AlgebraicMultigridSolvesTransposedAdvection),
+      TEST_CASE(ALargeCubeGetsTheMultigridThatSuitsIt)};
+
+  return TestMain(argc, argv, cases, TEST_COUNT(cases));
+}
