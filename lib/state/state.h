@@ -2,9 +2,11 @@
 #ifndef BILEVEL_STATE_PRIVATE_H
 #define BILEVEL_STATE_PRIVATE_H
 
+#include <petscdm.h>
 #include <petscsnes.h>
 #include <bilevel/state.h>
 #include "solver/solver.h"
+#include "sys/function.h"
 
 typedef enum { BLV_Y, BLV_U } BlvVariable;
 enum { BLV_BLOCKS = 3, BLV_FACTS = 4 };

@@ -118,7 +118,8 @@ static PetscErrorCode AddRows(Mat sum, PetscReal scale, Mat term)
     PetscCall(MatGetRow(term, row, &n, &columns, &values));
     if (n > room) {
       PetscCall(PetscFree(scaled));
-      PetscCall(PetscMalloc1(room = 2 * n, &scaled));
+      room = 2 * n;
+      PetscCall(PetscMalloc1(room, &scaled));
     }
     for (PetscInt j = 0; j < n && scaled; j++) scaled[j] = scale * values[j];
     PetscCall(MatSetValues(sum, 1, &row, n, columns, scaled, ADD_VALUES));
@@ -135,7 +136,7 @@ PetscErrorCode BlvMatAddAIJ(Mat sum, PetscReal scale, Mat term, MatStructure pat
 
   PetscCall(BlvMatToAIJ(term, &aij));
   if (pattern == DIFFERENT_NONZERO_PATTERN) { /* MatAXPY() skips a zero term, whose pattern may be needed later */
-    PetscCall(MatAXPY(sum, scale != 0 ? scale : PETSC_REAL_MIN, aij, pattern));
+    PetscCall(MatAXPY(sum, scale != 0 ? scale : 1e-300, aij, pattern));
   } else if (scale != 0) {
     PetscCall(AddRows(sum, scale, aij));
   }
