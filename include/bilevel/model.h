@@ -84,8 +84,11 @@ BILEVEL_EXTERN PetscErrorCode BilevelModelCountSamples(BilevelModel model, Bilev
 BILEVEL_EXTERN PetscErrorCode BilevelModelReadSample(BilevelModel model, BilevelFile file, PetscInt sample, Vec *truth,
                                                      Vec *observations[]);
 
-/** Writes /model, /parameters, /grid and the plugin's own fields into a created file. Collective. */
-BILEVEL_EXTERN PetscErrorCode BilevelModelWrite(BilevelModel model, BilevelFile file);
+/** Writes /model, /parameters, /grid, /sensors and the plugin's own fields into a created file. Collective.
+ *
+ * With `complete` it also copies all else that the plugin read, such as matrices, so that the file describes the model.
+ */
+BILEVEL_EXTERN PetscErrorCode BilevelModelWrite(BilevelModel model, BilevelFile file, PetscBool complete);
 
 /** Creates m noisy measurements of a control, z + noise max|z| N(0, 1), the same on any number of ranks. Collective.
  *

@@ -86,6 +86,9 @@ PetscErrorCode BlvFileBeginWrite(BilevelFile file, const char name[], PetscInt64
 PetscErrorCode BlvFileEndWrite(BilevelFile file);
 PetscErrorCode BlvFileNewDataset(BilevelFile file, const char name[], hid_t type, const BlvBox *box, hid_t *dataset);
 
+/* Collective: copies a dataset or a group from a file that is open for reading, under the same name. */
+PetscErrorCode BlvFileCopy(BilevelFile file, const char name[], BilevelFile source);
+
 /* Collective: raises an error unless `entries` fits a PetscInt and `bytes`, over all ranks, fits the memory. */
 PetscErrorCode BlvCheckSize(MPI_Comm comm, const char what[], PetscReal entries, PetscReal bytes);
 

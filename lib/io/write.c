@@ -145,7 +145,7 @@ static PetscErrorCode CopyObject(BilevelFile file, const char name[], BilevelFil
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
-PetscErrorCode BilevelFileCopy(BilevelFile file, const char name[], BilevelFile source)
+PetscErrorCode BlvFileCopy(BilevelFile file, const char name[], BilevelFile source)
 {
   hsize_t bytes = 0;
 

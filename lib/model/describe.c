@@ -56,7 +56,19 @@ static PetscErrorCode GetGrid(BilevelModel model, DM *grid)
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
-PetscErrorCode BilevelModelWrite(BilevelModel model, BilevelFile file)
+static PetscErrorCode WriteInput(BilevelModel model, PetscInt index, PetscBool complete, BilevelFile file)
+{
+  const char *name = model->inputs.names[index];
+  PetscBool has = PETSC_FALSE;
+
+  PetscFunctionBegin;
+  if (model->inputs.fields[index]) PetscCall(BilevelFileWriteVecs(file, name, 0, NULL, &model->inputs.fields[index]));
+  else if (complete || !strcmp(name, "sensors")) PetscCall(BilevelFileHas(model->file, name, &has));
+  if (has) PetscCall(BlvFileCopy(file, name, model->file));
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+PetscErrorCode BilevelModelWrite(BilevelModel model, BilevelFile file, PetscBool complete)
 {
   DM grid = NULL;
 
@@ -72,8 +84,6 @@ PetscErrorCode BilevelModelWrite(BilevelModel model, BilevelFile file)
   }
   PetscCall(GetGrid(model, &grid));
   if (grid) PetscCall(WriteGrid(grid, file));
-  for (PetscInt i = 0; i < model->inputs.count; i++)
-    if (model->inputs.fields[i])
-      PetscCall(BilevelFileWriteVecs(file, model->inputs.names[i], 0, NULL, &model->inputs.fields[i]));
+  for (PetscInt i = 0; i < model->inputs.count; i++) PetscCall(WriteInput(model, i, complete, file));
   PetscFunctionReturn(PETSC_SUCCESS);
 }

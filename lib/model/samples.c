@@ -160,6 +160,26 @@ PetscErrorCode BilevelModelReadSample(BilevelModel model, BilevelFile file, Pets
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
+/* A truth outside the model's domain and a singular A are bad input; any other failure is the solver's. */
+static PetscErrorCode SolveState(BilevelProblem problem, Vec truth, Vec y)
+{
+  BlvOutcome outcome = {BILEVEL_NOT_SOLVED, ""};
+  BilevelState state = problem->state;
+
+  PetscFunctionBegin;
+  BlvCallAll(BlvComm(state), BlvCheckVec(state, truth, PETSC_FALSE, "truth"));
+  PetscCall(BlvStateSetUp(state));
+  PetscCall(BlvCheckLayout(truth, "truth", state->layout[BLV_U], "the control"));
+  PetscCall(BlvCheckFinite(truth, "truth"));
+  PetscCall(VecCopy(state->layout[BLV_Y], y));
+  PetscCall(BlvStateSolve(state, truth, y, &outcome));
+  if (!BlvFailed(&outcome)) PetscFunctionReturn(PETSC_SUCCESS);
+  if (state->linear) PetscCall(BilevelProblemSetUp(problem));
+  SETERRQ(PETSC_COMM_SELF,
+          outcome.reason == BILEVEL_DIVERGED_DOMAIN ? PETSC_ERR_ARG_OUTOFRANGE : PETSC_ERR_NOT_CONVERGED,
+          "The state of a truth cannot be simulated: %s", outcome.detail);
+}
+
 /* z = C y(truth). */
 static PetscErrorCode Observe(BilevelProblem problem, Vec truth, Vec z)
 {
@@ -168,7 +188,7 @@ static PetscErrorCode Observe(BilevelProblem problem, Vec truth, Vec z)
 
   PetscFunctionBegin;
   PetscCall(BilevelStateCreateVecs(problem->state, &y, NULL));
-  code = BilevelStateSolve(problem->state, truth, y, NULL);
+  code = SolveState(problem, truth, y);
   if (!code) code = BlvProblemObserve(problem, y, z);
   PetscCall(VecDestroy(&y));
   PetscCall(code);

@@ -1,0 +1,137 @@
+/* bilevel compare */
+#include "command.h"
+
+enum { ROWS = 1 + 2 * RULES }; /* the learned weights, each rule with equal weights, each with the learned ratios */
+
+typedef struct {
+  const Samples *samples;
+  const char *rule[ROWS], *ratios[ROWS], *reason[ROWS];
+  PetscReal loss[ROWS], seconds[ROWS];
+  PetscInt64 state_solves[ROWS], failures[ROWS];
+  PetscReal *sample_loss, *weights; /* by row and sample, and by row, sample and penalty */
+} Table;
+
+static PetscErrorCode InvertAll(const Run *run, Table *table, int row, const PetscReal weights[], Vec control)
+{
+  const Samples *samples = table->samples;
+  BilevelReason worst = BILEVEL_NOT_SOLVED;
+
+  PetscFunctionBeginUser;
+  for (PetscInt i = 0; i < samples->count; i++) {
+    const PetscInt cell = row * samples->count + i;
+    BilevelReason reason = BILEVEL_NOT_SOLVED;
+    PetscReal factor = NAN;
+
+    PetscCall(InvertSample(samples, i, row ? table->rule[row] : NULL, weights, &factor, control,
+                           &table->sample_loss[cell], &reason));
+    for (PetscInt k = 0; k < run->r; k++) table->weights[cell * run->r + k] = factor * weights[k];
+    if (worst >= 0) worst = reason;
+    table->failures[row] += reason <= 0;
+  }
+  table->reason[row] = BilevelReasonName(worst);
+  table->loss[row] = Mean(samples->count, &table->sample_loss[row * samples->count]);
+  PetscFunctionReturn(0);
+}
+
+static PetscErrorCode FillRow(const Run *run, Table *table, int row, const PetscReal weights[])
+{
+  BilevelProblem problem = table->samples->problem;
+  const double start = MPI_Wtime();
+  PetscErrorCode code;
+  PetscInt64 before;
+  Vec control;
+
+  PetscFunctionBeginUser;
+  PetscCall(BilevelProblemGetWork(problem, BILEVEL_WORK_STATE_SOLVES, &before));
+  PetscCall(VecDuplicate(table->samples->truth[0], &control));
+  code = InvertAll(run, table, row, weights, control);
+  PetscCall(VecDestroy(&control));
+  PetscCall(code);
+  PetscCall(BilevelProblemGetWork(problem, BILEVEL_WORK_STATE_SOLVES, &table->state_solves[row]));
+  table->state_solves[row] -= before;
+  table->seconds[row] = MPI_Wtime() - start;
+  PetscFunctionReturn(0);
+}
+
+static PetscErrorCode PrintRow(const Table *table, int row)
+{
+  PetscFunctionBeginUser;
+  PetscCall(Say("%-16s %-8s", table->rule[row], table->ratios[row]));
+  if (isnan(table->loss[row])) PetscCall(Say(" %12s %10s", "-", "-"));
+  else PetscCall(Say(" %12.4e %10.3f", table->loss[row], table->loss[row] / table->loss[0]));
+  PetscCall(Say(" %13lld %8.2f", (long long)table->state_solves[row], table->seconds[row]));
+  if (table->failures[row])
+    PetscCall(Say("  %s for %lld of %" PetscInt_FMT, table->reason[row], (long long)table->failures[row],
+                  table->samples->count));
+  else if (isnan(table->loss[row])) PetscCall(Say("  needs a positive -noise_std"));
+  PetscCall(Say("\n"));
+  PetscFunctionReturn(0);
+}
+
+static PetscBool KnowsNoise(const Samples *samples)
+{
+  for (PetscInt i = 0; i < samples->count; i++)
+    if (!samples->noise_std || !(samples->noise_std[i] > 0)) return PETSC_FALSE;
+  return PETSC_TRUE;
+}
+
+static PetscErrorCode FillTable(Run *run, Table *table)
+{
+  PetscReal *equal = NULL;
+
+  PetscFunctionBeginUser;
+  PetscCall(AllocateUnknown(run, ROWS * table->samples->count, &table->sample_loss));
+  PetscCall(AllocateUnknown(run, ROWS * table->samples->count * run->r, &table->weights));
+  PetscCall(Allocate(run, run->r, &equal));
+  for (PetscInt k = 0; k < run->r; k++) equal[k] = Mean(run->r, run->weights); /* a fair start for the rules' search */
+  PetscCall(Say("\nOn the %s samples:\n%-16s %-8s %12s %10s %13s %8s\n",
+                table->samples == &run->data ? "training" : "held-out", "rule", "ratios", "loss", "/ learned",
+                "state solves", "seconds"));
+  for (int row = 0; row < ROWS; row++) {
+    const PetscBool is_equal = row >= 1 && row <= RULES ? PETSC_TRUE : PETSC_FALSE;
+
+    table->rule[row] = row ? RuleNames[(row - 1) % RULES] : "learned";
+    table->ratios[row] = is_equal ? "equal" : "learned";
+    table->reason[row] = BilevelReasonName(BILEVEL_NOT_SOLVED);
+    table->loss[row] = NAN;
+    if (KnowsNoise(table->samples) || strcmp(table->rule[row], BILEVEL_RULE_DISCREPANCY) != 0)
+      PetscCall(FillRow(run, table, row, is_equal ? equal : run->weights));
+    PetscCall(PrintRow(table, row));
+  }
+  PetscFunctionReturn(0);
+}
+
+/* A rule that finds no weights is a finding of the comparison, and does not fail the run. */
+PetscErrorCode Compare(Run *run)
+{
+  Table *table = NULL;
+
+  PetscFunctionBeginUser;
+  PetscCall(run->has_weights ? Invert(run) : Learn(run));
+  run->own = NULL;
+  if (!run->has_weights) PetscFunctionReturn(0);
+  PetscCall(Allocate(run, 1, &table));
+  table->samples = run->held_out.count ? &run->held_out : &run->data;
+  PetscCall(FillTable(run, table));
+  run->own = table;
+  PetscFunctionReturn(0);
+}
+
+PetscErrorCode WriteCompare(Run *run)
+{
+  const Table *table = run->own;
+  const PetscInt64 shape[] = {ROWS, table ? table->samples->count : 0, run->r};
+
+  PetscFunctionBeginUser;
+  if (!table) PetscFunctionReturn(0);
+  PetscCall(WriteText(run, "compare/samples", table->samples == &run->data ? "training" : "validation"));
+  PetscCall(BilevelFileWriteStrings(run->result, "compare/rule", 1, shape, table->rule));
+  PetscCall(BilevelFileWriteStrings(run->result, "compare/ratios", 1, shape, table->ratios));
+  PetscCall(BilevelFileWriteStrings(run->result, "compare/reason", 1, shape, table->reason));
+  PetscCall(BilevelFileWriteIntegers(run->result, "compare/state_solves", 1, shape, table->state_solves));
+  PetscCall(WriteList(run, "compare/seconds", ROWS, table->seconds));
+  PetscCall(WriteList(run, "compare/loss", ROWS, table->loss));
+  PetscCall(BilevelFileWriteReals(run->result, "compare/sample_loss", 2, shape, table->sample_loss));
+  PetscCall(BilevelFileWriteReals(run->result, "compare/alpha", 3, shape, table->weights));
+  PetscFunctionReturn(0);
+}

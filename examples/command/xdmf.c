@@ -1,0 +1,176 @@
+/* The XDMF description of a result on a grid. It has three axes whatever the grid has, since VTK's readers would put
+   a 2-D mesh in the y-z plane. */
+#include "command.h"
+#include <errno.h>
+#include <unistd.h>
+
+enum { FIELDS = 4, GROUPS = 2 };
+
+static const char *const field_names[FIELDS] = {"control", "truth", "state", "observations"};
+static const char *const group_names[GROUPS] = {"", "validation/"};
+
+typedef struct {
+  PetscInt axes; /* 0 unless the dataset is there and lies on the grid */
+  PetscInt64 shape[BILEVEL_MAX_AXES];
+} Dataset;
+
+typedef struct {
+  const char *file; /* the result's name, without its directory */
+  PetscInt dimension;
+  PetscInt64 points[3];            /* z, y, x */
+  PetscReal origin[3], spacing[3]; /* x, y, z */
+  Dataset datasets[GROUPS][FIELDS];
+} Scene;
+
+/* The first dataset sets the grid, and the others must match it. */
+static PetscErrorCode ReadDataset(BilevelFile file, int group, int field, Scene *scene)
+{
+  const PetscInt leading = strcmp(field_names[field], "observations") ? 1 : 2;
+  const size_t bytes = (size_t)scene->dimension * sizeof(PetscInt64);
+  PetscInt64 *points = scene->points + 3 - scene->dimension;
+  Dataset *dataset = &scene->datasets[group][field];
+  PetscBool has, sensors;
+  char name[64];
+
+  PetscFunctionBeginUser;
+  PetscCall(PetscSNPrintf(name, sizeof(name), "%s%s", group_names[group], field_names[field]));
+  PetscCall(BilevelFileHas(file, name, &has));
+  PetscCall(BilevelFileHas(file, "sensors", &sensors));
+  if (has && !(sensors && leading == 2)) PetscCall(BilevelFileGetShape(file, name, &dataset->axes, dataset->shape));
+  if (dataset->axes != leading + scene->dimension) dataset->axes = 0;
+  if (dataset->axes && !scene->points[2]) memcpy(points, dataset->shape + leading, bytes);
+  if (memcmp(points, dataset->shape + leading, bytes) != 0) dataset->axes = 0;
+  PetscFunctionReturn(0);
+}
+
+static PetscErrorCode ReadScene(BilevelFile file, Scene *scene)
+{
+  PetscInt64 shape[BILEVEL_MAX_AXES];
+  PetscBool on_grid;
+
+  PetscFunctionBeginUser;
+  PetscCall(BilevelFileHas(file, "grid/origin", &on_grid));
+  if (!on_grid) PetscFunctionReturn(0);
+  PetscCall(BilevelFileGetShape(file, "grid/origin", NULL, shape));
+  scene->dimension = (PetscInt)shape[0];
+  PetscCall(BilevelFileReadReals(file, "grid/origin", scene->dimension, scene->origin));
+  PetscCall(BilevelFileReadReals(file, "grid/spacing", scene->dimension, scene->spacing));
+  for (int i = 0; i < GROUPS * FIELDS; i++) PetscCall(ReadDataset(file, i / FIELDS, i % FIELDS, scene));
+  PetscFunctionReturn(0);
+}
+
+static void PrintEscaped(FILE *stream, const char text[])
+{
+  for (; *text; text++) (void)fprintf(stream, strchr("<>&\"", *text) ? "&#%d;" : "%c", *text);
+}
+
+static void PrintList(FILE *stream, PetscInt count, const PetscInt64 values[])
+{
+  for (PetscInt i = 0; i < count; i++) (void)fprintf(stream, "%s%lld", i ? " " : "", (long long)values[i]);
+}
+
+/* One sample, and of observations the first repeat, as a hyperslab: its start, its stride and its count. */
+static void PrintAttribute(FILE *stream, const Scene *scene, int group, int field, PetscInt64 sample)
+{
+  const Dataset *dataset = &scene->datasets[group][field];
+  const PetscInt axes = dataset->axes;
+  PetscInt64 slab[3 * BILEVEL_MAX_AXES] = {sample};
+
+  for (PetscInt i = 0; i < axes; i++) {
+    slab[axes + i] = 1;
+    slab[2 * axes + i] = i < axes - scene->dimension ? 1 : dataset->shape[i];
+  }
+  (void)fprintf(stream, "        <Attribute Name=\"%s\" Center=\"Node\">\n", field_names[field]);
+  (void)fputs("          <DataItem ItemType=\"HyperSlab\" NumberType=\"Float\" Precision=\"8\" Dimensions=\"", stream);
+  PrintList(stream, 3, scene->points);
+  (void)fprintf(stream, "\">\n            <DataItem Format=\"XML\" NumberType=\"Int\" Dimensions=\"3 %d\">", (int)axes);
+  PrintList(stream, 3 * axes, slab);
+  (void)fputs("</DataItem>\n            <DataItem Format=\"HDF\" NumberType=\"Float\" Precision=\"8\" Dimensions=\"",
+              stream);
+  PrintList(stream, axes, dataset->shape);
+  (void)fputs("\">", stream);
+  PrintEscaped(stream, scene->file);
+  (void)fprintf(stream, ":/%s%s</DataItem>\n          </DataItem>\n        </Attribute>\n", group_names[group],
+                field_names[field]);
+}
+
+static void PrintSample(FILE *stream, const Scene *scene, int group, PetscInt64 sample, PetscInt64 step)
+{
+  const PetscReal *const geometry[] = {scene->origin, scene->spacing};
+
+  (void)fprintf(stream, "      <Grid Name=\"%ssample %lld\" GridType=\"Uniform\">\n        <Time Value=\"%lld\"/>\n",
+                group ? "held-out " : "", (long long)sample, (long long)step);
+  (void)fputs("        <Topology TopologyType=\"3DCoRectMesh\" Dimensions=\"", stream);
+  PrintList(stream, 3, scene->points);
+  (void)fputs("\"/>\n        <Geometry GeometryType=\"ORIGIN_DXDYDZ\">\n", stream);
+  for (int i = 0; i < 2; i++)
+    (void)fprintf(
+        stream,
+        "          <DataItem Format=\"XML\" NumberType=\"Float\" Precision=\"8\" Dimensions=\"3\">%.17g %.17g "
+        "%.17g</DataItem>\n",
+        geometry[i][2], geometry[i][1], geometry[i][0]);
+  (void)fputs("        </Geometry>\n", stream);
+  for (int field = 0; field < FIELDS; field++)
+    if (scene->datasets[group][field].axes) PrintAttribute(stream, scene, group, field, sample);
+  (void)fputs("      </Grid>\n", stream);
+}
+
+static void PrintScene(FILE *stream, const Scene *scene)
+{
+  PetscInt64 step = 0;
+
+  (void)fputs("<?xml version=\"1.0\" encoding=\"UTF-8\"?>\n<Xdmf Version=\"2.0\">\n  <Domain>\n"
+              "    <Grid Name=\"samples\" GridType=\"Collection\" CollectionType=\"Temporal\">\n",
+              stream);
+  for (int group = 0; group < GROUPS; group++) {
+    PetscInt64 samples = 0;
+
+    for (int field = 0; field < FIELDS; field++)
+      if (scene->datasets[group][field].axes) samples = scene->datasets[group][field].shape[0];
+    for (PetscInt64 sample = 0; sample < samples; sample++) PrintSample(stream, scene, group, sample, step++);
+  }
+  (void)fputs("    </Grid>\n  </Domain>\n</Xdmf>\n", stream);
+}
+
+/* Gives 0, or the system's error number. */
+static int Save(const char path[], const Scene *scene)
+{
+  char temporary[PETSC_MAX_PATH_LEN + 32];
+  const char *slash = strrchr(path, '/');
+  FILE *stream;
+  int error;
+
+  (void)snprintf(temporary, sizeof(temporary), "%.*sbilevel-%ld-xdmf.partial", slash ? (int)(slash - path) + 1 : 0,
+                 path, (long)getpid());
+  stream = fopen(temporary, "w");
+  if (!stream) return errno;
+  PrintScene(stream, scene);
+  error = ferror(stream) ? errno : 0;
+  if (fclose(stream) || (!error && rename(temporary, path))) error = errno;
+  if (error) unlink(temporary);
+  return error;
+}
+
+PetscErrorCode WriteXdmf(const char result[], PetscBool *written)
+{
+  const char *slash = strrchr(result, '/');
+  Scene scene = {.file = slash ? slash + 1 : result, .points = {1, 1, 0}, .spacing = {1, 1, 1}};
+  char path[PETSC_MAX_PATH_LEN];
+  int rank, error = 0;
+  PetscErrorCode code;
+  BilevelFile file;
+
+  PetscFunctionBeginUser;
+  PetscCall(BilevelFileOpen(PETSC_COMM_WORLD, result, &file));
+  code = ReadScene(file, &scene);
+  PetscCall(BilevelFileDestroy(&file));
+  PetscCall(code);
+  *written = scene.points[2] ? PETSC_TRUE : PETSC_FALSE;
+  if (!*written) PetscFunctionReturn(0);
+  PetscCall(GetXdmfPath(result, path));
+  PetscCallMPI(MPI_Comm_rank(PETSC_COMM_WORLD, &rank));
+  if (!rank) error = Save(path, &scene);
+  PetscCallMPI(MPI_Bcast(&error, 1, MPI_INT, 0, PETSC_COMM_WORLD));
+  Require(!error, "%s: cannot be written: %s; %s is complete", path, strerror(error), result);
+  PetscFunctionReturn(0);
+}
