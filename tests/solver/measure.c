@@ -1,5 +1,6 @@
-/* Prints the processor time of set-ups and solves, on the slowest rank. It takes -n, -dim, -weights, -contrast, -wind,
-   -fourth, -role general|spd|preconditioner|saddle and -repeats, and the solver's own options without a prefix. */
+/* Prints the least processor time of set-ups and solves, on the slowest rank. It takes -n, -dim, -weights, -contrast,
+   -wind, -fourth, -role general|spd|preconditioner|saddle and -repeats, and the solver's own options without a prefix.
+ */
 #include <sys/resource.h>
 #include <time.h>
 #include "solver/systems.h"
@@ -12,34 +13,42 @@ static PetscErrorCode Report(MPI_Comm comm, const char name[], double value)
   return PetscPrintf(comm, "%s %.4g; ", name, value);
 }
 
-static double Milliseconds(clock_t start, PetscInt repeats)
+static double Milliseconds(clock_t start)
 {
-  return 1e3 * (double)(clock() - start) / CLOCKS_PER_SEC / (double)repeats;
+  return 1e3 * (double)(clock() - start) / CLOCKS_PER_SEC;
 }
 
 static PetscErrorCode TimeSetUps(MPI_Comm comm, System *system, BlvSolverRole role, const char name[], PetscInt repeats)
 {
-  const clock_t start = clock();
+  double least = INFINITY;
 
-  for (PetscInt i = 0; i < repeats; i++) PetscCall(ExpectSetUp(system, role));
-  return Report(comm, name, Milliseconds(start, repeats));
+  for (PetscInt i = 0; i < repeats; i++) {
+    const clock_t start = clock();
+
+    PetscCall(ExpectSetUp(system, role));
+    least = fmin(least, Milliseconds(start));
+  }
+  return Report(comm, name, least);
 }
 
 static PetscErrorCode TimeSolves(MPI_Comm comm, System *system, PetscInt columns, const char name[], PetscInt repeats)
 {
   Vec b[COLUMNS], x[COLUMNS];
   const char *failure = NULL;
-  clock_t start;
+  double least = INFINITY;
 
   for (PetscInt c = 0; c < columns; c++) {
     PetscCall(MatCreateVecs(system->A, &x[c], &b[c]));
     PetscCall(BlvVecSetNormal(b[c], 1, c));
   }
-  start = clock();
-  for (PetscInt i = 0; i < repeats && !failure; i++)
+  for (PetscInt i = 0; i < repeats && !failure; i++) {
+    const clock_t start = clock();
+
     PetscCall(BlvSolverSolve(system->solver, PETSC_FALSE, columns, b, x, &failure));
+    least = fmin(least, Milliseconds(start));
+  }
   EXPECT_TRUE(!failure);
-  PetscCall(Report(comm, name, Milliseconds(start, repeats)));
+  PetscCall(Report(comm, name, least));
   for (PetscInt c = 0; c < columns; c++) {
     PetscCall(VecDestroy(&b[c]));
     PetscCall(VecDestroy(&x[c]));
