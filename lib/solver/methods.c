@@ -107,21 +107,35 @@ static PetscErrorCode UseDiagonal(BlvSolver solver, PC pc)
   return PCSetType(pc, diagonal ? PCJACOBI : PCNONE);
 }
 
+/* A PCMG whose coarse matrix the user has not set takes its levels from the DM. */
+static PetscErrorCode OfferDM(DM dm, PC pc)
+{
+  PetscBool multigrid, complete = PETSC_FALSE;
+  PetscInt levels = 0;
+  KSP coarse;
+  DM own;
+
+  PetscCall(PCGetDM(pc, &own));
+  if (own || !dm) return PETSC_SUCCESS;
+  PetscCall(PetscObjectTypeCompare((PetscObject)pc, PCMG, &multigrid));
+  if (multigrid) PetscCall(PCMGGetLevels(pc, &levels));
+  if (levels) PetscCall(PCMGGetCoarseSolve(pc, &coarse));
+  if (levels) PetscCall(KSPGetOperatorsSet(coarse, &complete, NULL));
+  if (complete) return PETSC_SUCCESS;
+  if (multigrid) PetscCall(PCMGSetGalerkin(pc, PC_MG_GALERKIN_BOTH));
+  return PCSetDM(pc, dm);
+}
+
 /* Fills in only what PETSc would otherwise stop at. */
 static PetscErrorCode UseRequested(BlvSolver solver, PC pc)
 {
   MatSolverType package = NULL;
   PetscBool factor;
   PetscMPIInt ranks;
-  DM dm;
 
   PetscCallMPI(MPI_Comm_size(BlvComm(pc), &ranks));
   PetscCall(PCSetType(pc, solver->request.preconditioner));
-  PetscCall(PCGetDM(pc, &dm));
-  if (!dm && solver->dm) {
-    PetscCall(PCSetDM(pc, solver->dm));
-    PetscCall(PCMGSetGalerkin(pc, PC_MG_GALERKIN_BOTH));
-  }
+  PetscCall(OfferDM(solver->dm, pc));
   PetscCall(PetscObjectTypeCompareAny((PetscObject)pc, &factor, PCLU, PCCHOLESKY, ""));
   if (!factor || ranks == 1) return PETSC_SUCCESS;
   PetscCall(PCFactorGetMatSolverType(pc, &package));
@@ -206,11 +220,11 @@ static PetscErrorCode SetKrylov(BlvSolver solver)
 static PetscErrorCode TunePackage(BlvSolver solver, PC pc)
 {
   MatSolverType package = NULL;
-  PetscBool mumps;
+  PetscBool complete, mumps;
   Mat factor;
 
-  PetscCall(PetscObjectTypeCompareAny((PetscObject)pc, &mumps, PCLU, PCCHOLESKY, ""));
-  if (mumps) PetscCall(PCFactorGetMatSolverType(pc, &package));
+  PetscCall(PetscObjectTypeCompareAny((PetscObject)pc, &complete, PCLU, PCCHOLESKY, ""));
+  if (complete) PetscCall(PCFactorGetMatSolverType(pc, &package));
   PetscCall(PetscStrcmp(package, MATSOLVERMUMPS, &mumps));
   if (!mumps) return PETSC_SUCCESS;
   PetscCall(PCFactorSetUpMatSolverType(pc));

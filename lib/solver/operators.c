@@ -84,6 +84,22 @@ static PetscErrorCode ComparePatterns(Mat A, Mat B, PetscBool *differ)
   return BlvAny(BlvComm(A), (PetscBool)!same, differ);
 }
 
+static PetscErrorCode CountNonzeros(Mat P, PetscInt64 *count)
+{
+  const PetscScalar *values;
+  MatInfo info;
+  Mat block;
+
+  PetscCall(MatGetDiagonalBlock(P, &block));
+  PetscCall(MatGetInfo(block, MAT_LOCAL, &info));
+  PetscCall(MatSeqAIJGetArrayRead(block, &values));
+  *count = 0;
+  for (PetscInt e = 0; e < (PetscInt)info.nz_used; e++) *count += values[e] != 0;
+  PetscCall(MatSeqAIJRestoreArrayRead(block, &values));
+  PetscCallMPI(MPI_Allreduce(MPI_IN_PLACE, count, 1, MPIU_INT64, MPI_SUM, BlvComm(P)));
+  return PETSC_SUCCESS;
+}
+
 /* The copy stays the same object while the pattern does, which is what lets a PC keep its symbolic work. */
 static PetscErrorCode CopyEntries(BlvOperators *operators, Mat P)
 {
@@ -110,7 +126,8 @@ static PetscErrorCode CopyEntries(BlvOperators *operators, Mat P)
   operators->source_pattern = pattern;
   PetscCall(MatGetNearNullSpace(P, &modes));
   PetscCall(MatSetNearNullSpace(operators->P, modes));
-  return MatDestroy(&aij);
+  PetscCall(MatDestroy(&aij));
+  return CountNonzeros(operators->P, &operators->nonzeros);
 }
 
 PetscErrorCode BlvOperatorsLoad(BlvOperators *operators, Mat A, Mat P, PetscBool *changed)

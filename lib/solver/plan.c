@@ -6,8 +6,8 @@
 #define SMALL_FILL 4e6      /* entries of the factor on one rank that are always affordable */
 #define LARGE_FILL 1.2e8    /* and that are too many, beyond the matrix's own: about 1 GB */
 #define DESPERATE_FILL 1e9  /* and that are worth a try when multigrid has failed */
-#define FILL_RATIO 60       /* of the factor's entries to the matrix's, up to which it beats a multigrid solve */
-#define CYCLE_FILL_RATIO 30 /* and up to which it beats one cycle */
+#define FILL_RATIO 40       /* of the factor's entries to the matrix's, up to which it beats a multigrid solve */
+#define CYCLE_FILL_RATIO 15 /* and up to which it beats one cycle */
 #define INTERFACE 4000      /* the largest dense Schur complement that every rank holds */
 #define DENSE_ROW 200       /* mean entries in a row, from which on a matrix is no discretised PDE */
 
@@ -169,7 +169,8 @@ PetscErrorCode BlvSolverPlan(BlvSolver solver)
   PetscBool grid, own_levels;
 
   solver->planned = solver->step = 0;
-  solver->configured = PETSC_FALSE;
+  solver->planned_nonzeros = solver->operators.nonzeros;
+  solver->configured = solver->probed = PETSC_FALSE;
   if (solver->from_options) PetscCall(ReadOptions(solver));
   PetscCall(BlvMultigridFits(solver->dm, solver->operators.noise, &grid));
   PetscCall(HasOption(solver, "-pc_mg_levels", &own_levels));
@@ -194,13 +195,15 @@ static PetscErrorCode NoteType(const void *object, char seen[], char requested[]
 PetscErrorCode BlvSolverNoteTypes(BlvSolver solver, PetscBool *changed)
 {
   PetscBool krylov, preconditioner;
+  PetscInt levels = 1;
   PC pc;
 
   PetscCall(KSPGetPC(solver->ksp, &pc));
   PetscCall(NoteType(solver->ksp, solver->krylov, solver->request.krylov, &krylov));
   PetscCall(NoteType(pc, solver->preconditioner, solver->request.preconditioner, &preconditioner));
   if (krylov && solver->configured) PetscCall(KSPSetNormType(solver->ksp, KSP_NORM_DEFAULT));
-  if (preconditioner) solver->request.by_hand = PETSC_TRUE;
+  if (preconditioner && !strcmp(solver->preconditioner, PCMG)) PetscCall(PCMGGetLevels(pc, &levels));
+  if (preconditioner) solver->request.by_hand = (PetscBool)(levels > 0); /* a bare PCMG asks for our hierarchy */
   *changed = (PetscBool)(krylov || preconditioner);
   return PETSC_SUCCESS;
 }

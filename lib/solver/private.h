@@ -19,10 +19,11 @@ typedef enum {
 
 /* The matrices as the KSP sees them. */
 typedef struct {
-  Mat given;       /* the caller's A */
-  Mat A, P;        /* a shell is wrapped, and an assembled P is copied as AIJ */
-  PetscBool same;  /* whether the caller's A is their P */
-  PetscBool plain; /* whether P has no entries */
+  Mat given;           /* the caller's A */
+  Mat A, P;            /* a shell is wrapped, and an assembled P is copied as AIJ */
+  PetscBool same;      /* whether the caller's A is their P */
+  PetscBool plain;     /* whether P has no entries */
+  PetscInt64 nonzeros; /* in the ranks' diagonal blocks of P, stored zeros left out */
   PetscObjectId source_id;
   PetscObjectState source_pattern;
   PetscErrorCode error; /* of a shell's product, on all ranks. The KSP sees NaN instead. */
@@ -51,6 +52,7 @@ struct BlvSolver_ {
 
   BlvMethod plan[BLV_METHODS]; /* the methods to try, best first */
   PetscInt planned, step;
+  PetscInt64 planned_nonzeros;
   PetscInt workspace; /* what MUMPS adds to its estimate, in per cent */
   PetscBool configured, probed, ready;
 

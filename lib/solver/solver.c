@@ -5,6 +5,7 @@
 
 #define TOLERANCE 1e-10
 #define DECLARED_ASYMMETRY 1e-6 /* beyond this, a matrix that was declared symmetric is refused */
+#define GROWTH 1.1              /* of the number of nonzeros, after which the fill is estimated again */
 #define FIRST_WORKSPACE 60
 #define LAST_WORKSPACE 20000
 
@@ -138,11 +139,14 @@ static PetscErrorCode Build(BlvSolver solver, const char **failure)
   return BlvOperatorsCheck(&solver->operators);
 }
 
-/* Forgets what the KSP has built, but not what the user has set. */
+/* Forgets what the KSP has built, since a failed factor cannot always be used again. Multigrid levels that the user
+   has built are kept. */
 static PetscErrorCode Discard(BlvSolver solver)
 {
+  const PetscBool keep = (PetscBool)(solver->request.by_hand && !strcmp(solver->preconditioner, PCMG));
+
   solver->configured = solver->probed = solver->ready = PETSC_FALSE;
-  return solver->krylov[0] || solver->preconditioner[0] ? KSPReset(solver->ksp) : PETSC_SUCCESS;
+  return keep ? PETSC_SUCCESS : KSPReset(solver->ksp);
 }
 
 static PetscErrorCode Attempt(BlvSolver solver, const char **failure)
@@ -157,10 +161,10 @@ static PetscErrorCode Attempt(BlvSolver solver, const char **failure)
     PetscCall(Discard(solver));
     PetscCall(Build(solver, failure));
   }
-  if (*failure) return PETSC_SUCCESS;
-  if (!geometric || solver->planned == 1) return BlvSolverProbe(solver, failure);
   PetscCall(KSPGetPC(solver->ksp, &pc));
-  return BlvMultigridAssess(pc, solver->operators.noise, failure);
+  if (!*failure && geometric && solver->planned > 1)
+    PetscCall(BlvMultigridAssess(pc, solver->operators.noise, failure));
+  return *failure ? PETSC_SUCCESS : BlvSolverProbe(solver, failure);
 }
 
 static PetscErrorCode Advance(BlvSolver solver, const char failure[])
@@ -192,10 +196,7 @@ static PetscErrorCode Establish(BlvSolver solver, const char **failure)
   solver->ready = PETSC_FALSE;
   if (solver->transposed) solver->transposed->ready = PETSC_FALSE;
   PetscCall(BlvBegin(BLV_EVENT_FACTOR));
-  if (!solver->planned) {
-    solver->probed = PETSC_FALSE;
-    code = BlvSolverPlan(solver);
-  }
+  if (!solver->planned) code = BlvSolverPlan(solver);
   if (!code) code = TryMethods(solver, failure);
   if (code) solver->planned = 0;
   PetscCall(BlvEnd(BLV_EVENT_FACTOR));
@@ -235,6 +236,7 @@ PetscErrorCode BlvSolverSetUp(BlvSolver solver, BlvSolverRole role, Mat A, Mat P
     solver->symmetric = PETSC_TRUE;
   }
   if (new_types || new_kind || role != solver->role || dm != solver->dm) solver->planned = 0;
+  if ((double)solver->operators.nonzeros > GROWTH * (double)solver->planned_nonzeros) solver->planned = 0;
   solver->role = role;
   PetscCall(BlvKeep(&solver->dm, dm));
   PetscCall(Inspect(solver, failure));
@@ -292,8 +294,9 @@ PetscErrorCode BlvSolverSolve(BlvSolver solver, PetscBool transpose, PetscInt n,
 {
   PetscBool again;
 
-  *failure = NULL;
-  BlvCheck(solver->ready, PETSC_ERR_ORDER, "A linear solver was used before it had been set up with success");
+  BlvCheck(solver->operators.P, PETSC_ERR_ORDER, "A linear solver was used before it had been set up");
+  *failure = solver->ready ? NULL : "has not been factorised, as the last attempt failed";
+  if (*failure) return PETSC_SUCCESS;
   solver->work.solves += n;
   PetscCall(BlvSolverNoteTypes(solver, &again));
   if (again) solver->planned = 0;

@@ -1,4 +1,5 @@
 /* Every rank learns of a failure, and the solver then works for the next matrix. */
+#include "solver/private.h"
 #include "solver/systems.h"
 
 #define ACCURATE 2e-10
@@ -184,8 +185,10 @@ static PetscErrorCode AnUnknownTypeIsAnErrorOnAllRanks(MPI_Comm comm)
     System system;
 
     PetscCall(SystemCreate(comm, sound, options[i], &system));
-    EXPECT_ERROR(BlvSolverSetUp(system.solver, BLV_SOLVER_SPD, system.A, system.A, NULL, &failure), "nonesuch");
     EXPECT_ERROR(BlvSolverSolve(system.solver, PETSC_FALSE, 0, NULL, NULL, &failure), "set up");
+    EXPECT_ERROR(BlvSolverSetUp(system.solver, BLV_SOLVER_SPD, system.A, system.A, NULL, &failure), "nonesuch");
+    PetscCall(BlvSolverSolve(system.solver, PETSC_FALSE, 0, NULL, NULL, &failure));
+    ExpectFailure(failure, "attempt failed");
     PetscCall(SystemDestroy(&system));
   }
   return PETSC_SUCCESS;
@@ -220,6 +223,22 @@ static PetscErrorCode AShellThatFailsOnOneRankFailsOnAll(MPI_Comm comm)
   return PETSC_SUCCESS;
 }
 
+/* The diagonal is almost zero, so pivots are delayed, and the factor outgrows the estimate. */
+static PetscErrorCode AFactorisationIsRetriedWithMoreWorkspace(MPI_Comm comm)
+{
+  const Equation equation = {.n = {60, 50}, .weight = {1, 1.3}, .shift = -4.6 + 1e-6};
+  BlvSolverWork work;
+  System system;
+
+  PetscCall(SystemCreate(comm, equation, "", &system));
+  system.solver->workspace = 1;
+  PetscCall(ExpectSetUp(&system, BLV_SOLVER_SADDLE));
+  PetscCall(ExpectSolves(&system, PETSC_FALSE, 1, ACCURATE));
+  PetscCall(BlvSolverGetWork(system.solver, &work));
+  if (PetscDefined(HAVE_MUMPS)) EXPECT_TRUE(work.factorizations > 1);
+  return SystemDestroy(&system);
+}
+
 int main(int argc, char **argv)
 {
   const TestCase cases[] = {TEST_CASE(ANegativePivotIsFoundWhereverItIs),
@@ -229,6 +248,7 @@ int main(int argc, char **argv)
                             TEST_CASE(NaNAndZeroRowsAreNamed),
                             TEST_CASE(ANaNOnTheRightFailsAndZeroGivesZero),
                             TEST_CASE(AnInexactChoiceFails),
+                            TEST_CASE(AFactorisationIsRetriedWithMoreWorkspace),
                             TEST_CASE(AnUnknownTypeIsAnErrorOnAllRanks),
                             TEST_CASE(AShellThatFailsOnOneRankFailsOnAll)};
 

@@ -126,6 +126,30 @@ static PetscErrorCode ACycleIsLinearSymmetricAndPositive(MPI_Comm comm)
   return PETSC_SUCCESS;
 }
 
+static PetscErrorCode MultigridPreconditionsAShell(MPI_Comm comm)
+{
+  for (int windy = 0; windy < 2; windy++) {
+    const Equation equation = {.n = {40, 30}, .weight = {1, 1}, .wind = 0.05 * windy};
+    const char *failure;
+    System system;
+    Mat shell, P;
+
+    PetscCall(SystemCreate(comm, (Equation){.n = {40, 30}, .weight = {1, 1.2}}, "-pc_type mg -ksp_max_it 20", &system));
+    PetscCall(MatDuplicate(system.A, MAT_COPY_VALUES, &P));
+    PetscCall(SystemFill(equation, &system));
+    PetscCall(CreateShell(system.A, NULL, PETSC_FALSE, &shell));
+    PetscCall(
+        BlvSolverSetUp(system.solver, windy ? BLV_SOLVER_GENERAL : BLV_SOLVER_SPD, shell, P, system.dm, &failure));
+    PetscCall(ExpectMethod(&system, "geometric"));
+    PetscCall(ExpectSolves(&system, PETSC_FALSE, 1, ACCURATE));
+    PetscCall(ExpectSolves(&system, PETSC_TRUE, 1, ACCURATE));
+    PetscCall(MatDestroy(&shell));
+    PetscCall(MatDestroy(&P));
+    PetscCall(SystemDestroy(&system));
+  }
+  return PETSC_SUCCESS;
+}
+
 static PetscErrorCode AlgebraicMultigridSolvesTransposedAdvection(MPI_Comm comm)
 {
   const Equation equation = {.n = {60, 50}, .weight = {1, 1}, .wind = 3};
@@ -154,11 +178,15 @@ static PetscErrorCode AddCrossedAnisotropy(Equation equation, System *system)
 
 static PetscErrorCode ALargeCubeGetsTheMultigridThatSuitsIt(MPI_Comm comm)
 {
+  const Equation lines = {.n = {44, 44, 44}, .weight = {1, 0, 0}};
   const Equation cube = {.n = {44, 44, 44}, .weight = {1, 1, 1}, .shift = 1e-6, .free = PETSC_TRUE};
   PetscInt iterations;
   System system;
 
-  PetscCall(SystemCreate(comm, cube, "", &system));
+  PetscCall(SystemCreate(comm, lines, "", &system));
+  PetscCall(ExpectSetUp(&system, BLV_SOLVER_PRECONDITIONER));
+  PetscCall(ExpectMethod(&system, "multifrontal"));
+  PetscCall(SystemFill(cube, &system));
   PetscCall(ExpectSetUp(&system, BLV_SOLVER_PRECONDITIONER));
   PetscCall(ExpectMethod(&system, "geometric"));
   PetscCall(AddCrossedAnisotropy(cube, &system));
@@ -171,11 +199,14 @@ static PetscErrorCode ALargeCubeGetsTheMultigridThatSuitsIt(MPI_Comm comm)
 
 int main(int argc, char **argv)
 {
-  const TestCase cases[] = {
-      TEST_CASE(CountsAreFlatUnderRefinement),         TEST_CASE(CountsAreFlatUnderAnisotropy),
-      TEST_CASE(CountsAreFlatForFourthOrder),          TEST_CASE(AnyGridCanBeCoarsened),
-      TEST_CASE(ACycleIsLinearSymmetricAndPositive),   TEST_CASE(AlgebraicMultigridSolvesTransposedAdvection),
-      TEST_CASE(ALargeCubeGetsTheMultigridThatSuitsIt)};
+  const TestCase cases[] = {TEST_CASE(CountsAreFlatUnderRefinement),
+                            TEST_CASE(CountsAreFlatUnderAnisotropy),
+                            TEST_CASE(CountsAreFlatForFourthOrder),
+                            TEST_CASE(AnyGridCanBeCoarsened),
+                            TEST_CASE(MultigridPreconditionsAShell),
+                            TEST_CASE(ACycleIsLinearSymmetricAndPositive),
+                            TEST_CASE(AlgebraicMultigridSolvesTransposedAdvection),
+                            TEST_CASE(ALargeCubeGetsTheMultigridThatSuitsIt)};
 
   return TestMain(argc, argv, cases, TEST_COUNT(cases));
 }
