@@ -12,7 +12,7 @@ static PetscErrorCode ParseKind(const Option *option, CoefficientKind *kind)
   PetscFunctionReturn(0);
 }
 
-/* With k = exp(u), a side is open unless its bound is given. */
+/* With k = exp(u), a side is open unless its bound is given. Defaults are not recorded: they depend on the kind. */
 static PetscErrorCode ParseBound(BilevelModel model, CoefficientKind kind, const Option *option, PetscReal *bound)
 {
   PetscFunctionBeginUser;
@@ -21,7 +21,7 @@ static PetscErrorCode ParseBound(BilevelModel model, CoefficientKind kind, const
   Require(kind == COEFFICIENT_EXP || *bound > 0,
           "%s %s: the coefficient must be positive, and so must its bounds; -coefficient exp allows any sign",
           option->name, option->text);
-  PetscCall(OptionRecord(model, option, 1, bound));
+  if (option->given) PetscCall(OptionRecord(model, option, 1, bound));
   PetscFunctionReturn(0);
 }
 
@@ -38,7 +38,7 @@ static PetscErrorCode ParseWidth(BilevelModel model, const Option *option, Coeff
   if (!option->given) coefficient->width = fmin(coefficient->width, fmin(coefficient->lower, half));
   Require(coefficient->width <= half, "%s %s: it must be at most %g, half the distance between the bounds",
           option->name, option->text, half);
-  PetscCall(OptionRecord(model, option, 1, &coefficient->width));
+  if (option->given) PetscCall(OptionRecord(model, option, 1, &coefficient->width));
   PetscFunctionReturn(0);
 }
 
