@@ -22,3 +22,4 @@ bilevel_add_test(plugins_operators INTERNAL LIBRARIES bilevel_test_support RANKS
 target_include_directories(plugins_operators PRIVATE "${PROJECT_SOURCE_DIR}/examples/plugins")
 
 bilevel_add_python_test(plugins_dense test_dense.py)
+bilevel_add_python_test(plugins_paper test_paper.py)
