@@ -1,0 +1,38 @@
+#include "check/check.h"
+
+PetscErrorCode BlvGetCheckedSample(BilevelProblem problem, PetscInt index, BlvSample **sample)
+{
+  const PetscReal number = (PetscReal)index;
+
+  BlvCheckHandle(problem, BLV_PROBLEM);
+  PetscCall(BlvCheckSame(BlvComm(problem), 1, &number, "the sample"));
+  PetscCall(BlvProblemGetSolvedSample(problem, index, sample));
+  return BilevelProblemSetUp(problem);
+}
+
+PetscErrorCode BlvPlainCG(Mat A, Vec b, Vec x, PetscInt max_it, KSPConvergedReason *reason)
+{
+  KSP ksp;
+  PC pc;
+
+  PetscCall(KSPCreate(BlvComm(A), &ksp));
+  PetscCall(KSPSetType(ksp, KSPCG));
+  PetscCall(KSPGetPC(ksp, &pc));
+  PetscCall(PCSetType(pc, PCNONE));
+  PetscCall(KSPSetOperators(ksp, A, A));
+  PetscCall(KSPSetTolerances(ksp, 1e-8, 0, 1e30, max_it));
+  const PetscErrorCode code = KSPSolve(ksp, b, x);
+  PetscCall(KSPGetConvergedReason(ksp, reason));
+  PetscCall(KSPDestroy(&ksp));
+  return code;
+}
+
+PetscErrorCode BlvVecRootMeanSquare(Vec vector, PetscReal otherwise, PetscReal *rms)
+{
+  PetscInt size;
+
+  PetscCall(VecGetSize(vector, &size));
+  PetscCall(VecNorm(vector, NORM_2, rms));
+  *rms = *rms > 0 ? *rms / sqrt((PetscReal)size) : otherwise;
+  return PETSC_SUCCESS;
+}

@@ -1,0 +1,190 @@
+/* The smallest eigenvalue of H x = lambda M x on the free set, where M is the loss's norm.
+
+   The method is the generalised Davidson method, with the penalties' preconditioner. Its restarts keep the lowest Ritz
+   vectors and the previous iterate, so it does at least as well as LOBPCG. */
+#include "check/check.h"
+#include "inversion/inversion.h"
+#include <petscblaslapack.h>
+
+enum { BASIS = 20, KEPT = 6, MOST_PRODUCTS = 1000 };
+
+static const PetscReal TOLERANCE = 1e-4; /* of |H x - lambda M x| / |lambda M x| */
+
+typedef struct {
+  BlvKKT kkt;
+  PetscInt size;
+  Vec *basis, *images, *work;         /* V with V^T M V = I; H V; KEPT more */
+  PetscReal projection[BASIS][BASIS]; /* V^T H V */
+  PetscReal values[BASIS], ritz[BASIS][BASIS];
+  PetscReal previous[BASIS]; /* the lowest Ritz vector before the latest expansion */
+} Davidson;
+
+static PetscErrorCode MultNorm(BlvKKT kkt, Vec x, Vec out)
+{
+  PetscCall(BlvMult(kkt->sample->operators.loss_norm, x, out));
+  return BlvKKTMask(kkt, out);
+}
+
+static PetscErrorCode Combine(PetscInt n, const PetscReal coefficients[], Vec vectors[], Vec out)
+{
+  PetscCall(VecZeroEntries(out));
+  return VecMAXPY(out, n, coefficients, vectors);
+}
+
+/* Fills row and column k of the projection. */
+static PetscErrorCode Project(Davidson *d, PetscInt k)
+{
+  PetscCall(VecMDot(d->images[k], k + 1, d->basis, d->projection[k]));
+  for (PetscInt i = 0; i < k; i++) d->projection[i][k] = d->projection[k][i];
+  return PETSC_SUCCESS;
+}
+
+/* Takes in the vector basis[size], by two passes of Gram and Schmidt, unless it is in the span already. */
+static PetscErrorCode Expand(Davidson *d, PetscBool *grown)
+{
+  Vec v = d->basis[d->size], weighted = d->work[0];
+  PetscReal square[3], coefficients[BASIS];
+
+  PetscCall(BlvKKTMask(d->kkt, v));
+  for (int pass = 0; pass < 3; pass++) {
+    PetscCall(MultNorm(d->kkt, v, weighted));
+    PetscCall(VecDot(v, weighted, &square[pass]));
+    if (pass == 2 || !d->size) continue;
+    PetscCall(VecMDot(weighted, d->size, d->basis, coefficients));
+    for (PetscInt i = 0; i < d->size; i++) coefficients[i] = -coefficients[i];
+    PetscCall(VecMAXPY(v, d->size, coefficients, d->basis));
+  }
+  *grown = (PetscBool)(square[2] > 1e-26 * square[0] && square[2] > square[1] / 4);
+  if (!*grown) return PETSC_SUCCESS;
+  PetscCall(VecScale(v, 1 / sqrt(square[2])));
+  BlvTry(&d->kkt->problem->outcome, BlvKKTMult(d->kkt, v, d->images[d->size]));
+  PetscCall(BlvKKTMask(d->kkt, d->images[d->size]));
+  return Project(d, d->size++);
+}
+
+static PetscErrorCode RayleighRitz(Davidson *d)
+{
+  PetscBLASInt n = (PetscBLASInt)d->size, stride = BASIS, length = 3 * BASIS, info;
+  PetscReal work[3 * BASIS];
+
+  PetscCall(PetscArraycpy(d->previous, d->ritz[0], BASIS));
+  d->previous[d->size - 1] = 0;
+  PetscCall(PetscMemcpy(d->ritz, d->projection, sizeof d->ritz));
+  PetscCallBLAS("LAPACKsyev", LAPACKsyev_("V", "U", &n, d->ritz[0], &stride, d->values, work, &length, &info));
+  if (!info) return PETSC_SUCCESS;
+  return BlvSetOutcome(&d->kkt->problem->outcome, BILEVEL_DIVERGED_LINEAR_SOLVE, "the Ritz values were not found");
+}
+
+/* Keeps the KEPT - 1 lowest Ritz vectors, and the part of the previous iterate that lies along the others. */
+static PetscErrorCode Restart(Davidson *d)
+{
+  PetscReal rest[BASIS] = {0}, square = 0;
+  Vec *const sets[2] = {d->basis, d->images};
+
+  for (int k = KEPT - 1; k < BASIS; k++) {
+    PetscReal share = 0;
+
+    for (int i = 0; i < BASIS; i++) share += d->ritz[k][i] * d->previous[i];
+    for (int i = 0; i < BASIS; i++) rest[i] += share * d->ritz[k][i];
+    square += share * share;
+  }
+  for (int i = 0; i < BASIS && square > 0; i++) d->ritz[KEPT - 1][i] = rest[i] / sqrt(square);
+  for (int set = 0; set < 2; set++) {
+    for (int k = 0; k < KEPT; k++) PetscCall(Combine(BASIS, d->ritz[k], sets[set], d->work[k]));
+    for (int k = 0; k < KEPT; k++) PetscCall(VecCopy(d->work[k], sets[set][k]));
+  }
+  for (d->size = 0; d->size < KEPT; d->size++) PetscCall(Project(d, d->size));
+  return RayleighRitz(d);
+}
+
+/* H x - lambda M x for the lowest Ritz pair, into work[0]. */
+static PetscErrorCode Residual(Davidson *d, PetscBool *small)
+{
+  Vec residual = d->work[0], x = d->work[1], weighted = d->work[2];
+  PetscReal norm, scale;
+
+  PetscCall(Combine(d->size, d->ritz[0], d->basis, x));
+  PetscCall(Combine(d->size, d->ritz[0], d->images, residual));
+  PetscCall(MultNorm(d->kkt, x, weighted));
+  PetscCall(VecAXPY(residual, -d->values[0], weighted));
+  PetscCall(VecNorm(residual, NORM_2, &norm));
+  PetscCall(VecNorm(weighted, NORM_2, &scale));
+  *small = (PetscBool)(norm <= TOLERANCE * fabs(d->values[0]) * scale);
+  return PETSC_SUCCESS;
+}
+
+/* Leaves the residual in work[0], unless the free set is empty. */
+static PetscErrorCode Iterate(Davidson *d)
+{
+  BlvOutcome *outcome = &d->kkt->problem->outcome;
+  PetscBool grown, small;
+
+  PetscCall(BlvVecSetNormal(d->basis[0], 7004, 0));
+  BlvTry(outcome, Expand(d, &grown));
+  for (int products = 1; d->size; products++) {
+    if (grown) BlvTry(outcome, RayleighRitz(d));
+    if (d->size == BASIS) BlvTry(outcome, Restart(d));
+    PetscCall(Residual(d, &small));
+    if (small || !grown || products == MOST_PRODUCTS) break;
+    BlvTry(outcome, BlvPreconditionerApply(d->kkt, 1, &d->work[0], &d->basis[d->size]));
+    BlvTry(outcome, Expand(d, &grown));
+  }
+  return PETSC_SUCCESS;
+}
+
+static PetscErrorCode MultNormShell(Mat shell, Vec x, Vec out)
+{
+  BlvKKT kkt;
+
+  PetscCall(MatShellGetContext(shell, &kkt));
+  return MultNorm(kkt, x, out);
+}
+
+/* Some eigenvalue lies within |r|_{M^-1} of the Ritz value. There is no such bound if M is singular. */
+static PetscErrorCode Bound(Davidson *d, PetscReal *bound)
+{
+  Vec residual = d->work[0], solution = d->work[1];
+  KSPConvergedReason reason = KSP_CONVERGED_ITERATING;
+  Mat norm;
+
+  PetscCall(BlvMatCreateShell(residual, MultNormShell, d->kkt, &norm));
+  const PetscErrorCode code = BlvPlainCG(norm, residual, solution, 5000, &reason);
+  PetscCall(MatDestroy(&norm));
+  PetscCall(code);
+  PetscCall(VecDot(residual, solution, bound));
+  *bound = reason > 0 ? sqrt(fabs(*bound)) : INFINITY;
+  return PETSC_SUCCESS;
+}
+
+static PetscErrorCode Estimate(Davidson *d, BlvSample *sample, PetscReal *eigenvalue, PetscReal *residual)
+{
+  BlvOutcome *outcome = &d->kkt->problem->outcome;
+
+  BlvTry(outcome, BlvKKTRestore(d->kkt, sample));
+  BlvTry(outcome, BlvPreconditionerSetUp(d->kkt));
+  BlvTry(outcome, Iterate(d));
+  *eigenvalue = d->size ? d->values[0] : INFINITY;
+  *residual = 0;
+  return d->size ? Bound(d, residual) : PETSC_SUCCESS;
+}
+
+PetscErrorCode BilevelProblemCheckCurvature(BilevelProblem problem, PetscInt sample, PetscReal *eigenvalue,
+                                            PetscReal *residual)
+{
+  PetscReal value = NAN, bound = NAN;
+  BlvSample *solved;
+
+  PetscCall(BlvGetCheckedSample(problem, sample, &solved));
+  const BlvOutcome kept = problem->outcome;
+  Davidson d = {.kkt = problem->engine->kkt};
+  PetscCall(VecDuplicateVecs(solved->latest.control, 2 * BASIS + KEPT, &d.basis));
+  d.images = d.basis + BASIS;
+  d.work = d.images + BASIS;
+  BlvClearOutcome(&problem->outcome);
+  const PetscErrorCode code = Estimate(&d, solved, &value, &bound);
+  problem->outcome = kept;
+  PetscCall(VecDestroyVecs(2 * BASIS + KEPT, &d.basis));
+  if (eigenvalue) *eigenvalue = value;
+  if (residual) *residual = bound;
+  return code;
+}

@@ -1,0 +1,209 @@
+/* Checks of the state equation's callbacks and declared facts.
+
+   Each Jacobian is held against e, and each block of second derivatives against e_y^T multiplier or e_u^T multiplier.
+   A block that disagrees with a faulty Jacobian is held against e itself, so that it is not blamed for that fault. */
+#include "check/taylor.h"
+
+typedef struct {
+  const BlvChecker *checker;
+  BilevelState state;
+  BlvSite sites[2];
+  Vec centre, multiplier, residual; /* states */
+  Vec claims[2][2];                 /* two for each BlvVariable */
+  PetscBool trusted[2];             /* the transposed product of this Jacobian has passed */
+  BlvVariable row;                  /* selects the Jacobian for Gradient() */
+} Equation;
+
+static PetscErrorCode Residual(void *ctx, const Vec x[], Vec out, BlvOutcome *outcome)
+{
+  return BlvStateResidual(((Equation *)ctx)->state, x[BLV_Y], x[BLV_U], out, outcome);
+}
+
+/* multiplier . e */
+static PetscErrorCode Contraction(void *ctx, const Vec x[], Vec out, BlvOutcome *outcome)
+{
+  const Equation *equation = ctx;
+  PetscReal value;
+
+  BlvTry(outcome, Residual(ctx, x, equation->residual, outcome));
+  PetscCall(VecDot(equation->residual, equation->multiplier, &value));
+  return VecSet(out, value);
+}
+
+/* e_row^T multiplier */
+static PetscErrorCode Gradient(void *ctx, const Vec x[], Vec out, BlvOutcome *outcome)
+{
+  const Equation *equation = ctx;
+
+  BlvTry(outcome, BlvStateFillJacobian(equation->state, equation->row, x[BLV_Y], x[BLV_U], outcome));
+  return BlvStateMult(equation->state, equation->row, PETSC_TRUE, equation->multiplier, out);
+}
+
+/* Conjugate gradients meet negative curvature long before a random vector would. */
+static PetscErrorCode SeekNegativeCurvature(Mat A, BlvVerdict *verdict)
+{
+  KSPConvergedReason reason = KSP_CONVERGED_ITERATING;
+  Vec b, x;
+
+  PetscCall(MatCreateVecs(A, &x, &b));
+  PetscCall(BlvVecSetNormal(b, 7010, 0));
+  PetscErrorCode code = BlvMult(A, b, x);
+  PetscReal energy = 0;
+  if (!code) PetscCall(VecDot(b, x, &energy));
+  if (!code && energy > 0) code = BlvPlainCG(A, b, x, 1000, &reason);
+  PetscCall(VecDestroy(&b));
+  PetscCall(VecDestroy(&x));
+  PetscCall(code);
+  if (!(energy > 0) || reason == KSP_DIVERGED_INDEFINITE_MAT)
+    return BlvSetVerdict(verdict, BLV_WRONG, "the matrix is not positive definite");
+  return BlvSetVerdict(verdict, BLV_RIGHT, "no negative curvature was found");
+}
+
+/* The transpose of e_y, e_u, A or B as the library uses it: if declared SPD, e_y stands for its own transpose. */
+static PetscErrorCode CheckTranspose(const BlvChecker *checker, BlvVariable by, const char name[], PetscBool *right)
+{
+  BilevelState state = checker->problem->state;
+  Mat matrix = state->jacobian[by].matrix;
+  BlvVerdict verdict;
+
+  if (by == BLV_U || !state->facts[BILEVEL_FACT_SPD]) return BlvTestTranspose(checker, name, "^T", matrix, right);
+  PetscCall(BlvTestSymmetry(checker, "spd", "", matrix, right));
+  if (!matrix || !*right) return PETSC_SUCCESS;
+  PetscCall(SeekNegativeCurvature(matrix, &verdict));
+  return BlvReport(checker, "spd", "", "definiteness", &verdict);
+}
+
+static PetscErrorCode TestJacobian(Equation *equation, BlvVariable by, BlvVerdict *verdict)
+{
+  const BlvMap residual = {Residual, equation, 2, equation->sites, equation->centre};
+  BlvOutcome outcome = {0};
+
+  PetscCall(BlvStateFillJacobian(equation->state, by, equation->sites[0].point, equation->sites[1].point, &outcome));
+  if (BlvFailed(&outcome)) return BlvSetVerdict(verdict, BLV_WRONG, "%s", outcome.detail);
+  PetscCall(BlvClaim(equation->state->jacobian[by].matrix, &equation->sites[by], equation->claims[BLV_Y]));
+  PetscCall(BlvTestTaylor(&residual, by, equation->claims[BLV_Y], verdict));
+  /* The residual's callback may have changed what a shell uses. */
+  return BlvStateFillJacobian(equation->state, by, equation->sites[0].point, equation->sites[1].point, &outcome);
+}
+
+static PetscErrorCode CheckJacobian(Equation *equation, BlvVariable by)
+{
+  BlvVerdict verdict;
+
+  PetscCall(TestJacobian(equation, by, &verdict));
+  PetscCall(BlvReport(equation->checker, BlvJacobianNames[by], "", "Taylor", &verdict));
+  if (verdict.grade == BLV_WRONG) return PETSC_SUCCESS;
+  return CheckTranspose(equation->checker, by, BlvJacobianNames[by], &equation->trusted[by]);
+}
+
+/* Whether e_row^T multiplier can be computed at all. */
+static PetscErrorCode HasGradient(const Equation *equation, PetscBool *has)
+{
+  *has = (PetscBool)(equation->row == BLV_Y && equation->state->facts[BILEVEL_FACT_SPD]);
+  if (*has) return PETSC_SUCCESS;
+  return MatHasOperation(equation->state->jacobian[equation->row].matrix, MATOP_MULT_TRANSPOSE, has);
+}
+
+static PetscErrorCode FillBlock(Equation *equation, BilevelBlock block, BlvOutcome *outcome)
+{
+  return BlvStateFillHessian(equation->state, block, equation->sites[0].point, equation->sites[1].point,
+                             equation->multiplier, outcome);
+}
+
+static PetscErrorCode TestBlock(Equation *equation, BlvVariable row, BlvVariable column, BlvVerdict *verdict)
+{
+  const BilevelBlock block = (BilevelBlock)(row + column);
+  const BlvMap gradient = {Gradient, equation, 2, equation->sites, equation->sites[row].point};
+  const BlvMap contraction = {Contraction, equation, 2, equation->sites, equation->checker->scalar};
+  BlvOutcome outcome = {0};
+  PetscBool has_gradient;
+
+  equation->row = row;
+  PetscCall(FillBlock(equation, block, &outcome));
+  if (BlvFailed(&outcome)) return BlvSetVerdict(verdict, BLV_WRONG, "%s", outcome.detail);
+  PetscCall(BlvClaim(equation->state->hessian[block].matrix, &equation->sites[column], equation->claims[row]));
+  PetscCall(HasGradient(equation, &has_gradient));
+  verdict->grade = BLV_UNSURE;
+  if (has_gradient) PetscCall(BlvTestTaylor(&gradient, column, equation->claims[row], verdict));
+  if (has_gradient && equation->trusted[row]) return PETSC_SUCCESS;
+  /* If it is e that is wrong, the Jacobian has failed and the block still agrees with it. A zero agrees with many. */
+  if (verdict->grade == BLV_RIGHT && !equation->state->facts[block]) return PETSC_SUCCESS;
+  return BlvTestSecond(&contraction, row, column, equation->claims[row], verdict);
+}
+
+static PetscErrorCode CheckBlock(Equation *equation, BlvVariable row, BlvVariable column)
+{
+  const BilevelBlock block = (BilevelBlock)(row + column);
+  const char *name = BlvBlockNames[block];
+  Mat matrix = equation->state->hessian[block].matrix;
+  BlvVerdict verdict = {BLV_RIGHT, "not given, so differenced from the Jacobians"};
+  BlvOutcome outcome = {0};
+
+  if (BlvStateIsDifferenced(equation->state, block)) return BlvReport(equation->checker, name, "", "none", &verdict);
+  PetscCall(TestBlock(equation, row, column, &verdict));
+  PetscCall(BlvReport(equation->checker, name, "", matrix ? "Taylor" : "declared zero", &verdict));
+  if (verdict.grade == BLV_WRONG || !matrix) return PETSC_SUCCESS;
+  BlvTry(&outcome, FillBlock(equation, block, &outcome));
+  if (row == column) return BlvTestSymmetry(equation->checker, name, "", matrix, NULL);
+  return BlvTestTranspose(equation->checker, name, "^T", matrix, NULL);
+}
+
+/* The state that belongs to the control sets the scale. With a wrong e_y there may be none, and the guess must do. */
+static PetscErrorCode FindCentre(Equation *equation)
+{
+  BilevelState state = equation->state;
+  BlvOutcome outcome = {0};
+  PetscBool finite;
+
+  PetscCall(BlvVecClone(state->layout[BLV_Y], &equation->centre));
+  PetscCall(BlvStateSolve(state, equation->checker->control, equation->centre, &outcome));
+  PetscCall(BlvVecIsFinite(equation->centre, &finite));
+  return BlvFailed(&outcome) || !finite ? VecCopy(state->layout[BLV_Y], equation->centre) : PETSC_SUCCESS;
+}
+
+static PetscErrorCode CheckCallbacks(Equation *equation)
+{
+  BilevelProblem problem = equation->checker->problem;
+  BlvOutcome outcome = {0};
+  BlvVerdict verdict;
+
+  PetscCall(BlvStateSetUp(equation->state));
+  PetscCall(FindCentre(equation));
+  PetscCall(VecDuplicate(equation->centre, &equation->residual));
+  PetscCall(VecDuplicate(equation->centre, &equation->multiplier));
+  PetscCall(BlvVecSetNormal(equation->multiplier, 7011, 0));
+  for (int k = 0; k < 2; k++)
+    PetscCall(BilevelStateCreateVecs(equation->state, &equation->claims[BLV_Y][k], &equation->claims[BLV_U][k]));
+  equation->sites[BLV_Y] = (BlvSite){.centre = equation->centre};
+  equation->sites[BLV_U] = (BlvSite){equation->checker->control, .lower = problem->lower, .upper = problem->upper};
+  PetscCall(BlvMapPlace(&(BlvMap){Residual, equation, 2, equation->sites, equation->centre}, &outcome));
+  if (BlvFailed(&outcome)) {
+    PetscCall(BlvSetVerdict(&verdict, BLV_WRONG, "%s; its derivatives were not tested", outcome.detail));
+    return BlvReport(equation->checker, "e", "", "value", &verdict);
+  }
+  PetscCall(CheckJacobian(equation, BLV_Y));
+  PetscCall(CheckJacobian(equation, BLV_U));
+  PetscCall(CheckBlock(equation, BLV_Y, BLV_Y));
+  PetscCall(CheckBlock(equation, BLV_Y, BLV_U));
+  return CheckBlock(equation, BLV_U, BLV_U);
+}
+
+PetscErrorCode BlvCheckEquation(const BlvChecker *checker)
+{
+  Equation equation = {.checker = checker, .state = checker->problem->state};
+
+  if (equation.state->linear) {
+    PetscCall(CheckTranspose(checker, BLV_Y, "A", &equation.trusted[BLV_Y]));
+    return CheckTranspose(checker, BLV_U, "B", &equation.trusted[BLV_U]);
+  }
+  const PetscErrorCode code = CheckCallbacks(&equation);
+  equation.state->factored = PETSC_FALSE; /* e_y has been filled elsewhere */
+  for (int v = 0; v < 2; v++) {
+    PetscCall(BlvSiteDestroy(&equation.sites[v]));
+    for (int k = 0; k < 2; k++) PetscCall(VecDestroy(&equation.claims[v][k]));
+  }
+  PetscCall(VecDestroy(&equation.centre));
+  PetscCall(VecDestroy(&equation.multiplier));
+  PetscCall(VecDestroy(&equation.residual));
+  return code;
+}

@@ -1,0 +1,50 @@
+/* The derivative checker's report. */
+#include "check/taylor.h"
+
+PetscErrorCode BlvSetVerdict(BlvVerdict *verdict, BlvGrade grade, const char format[], ...)
+{
+  va_list arguments;
+
+  verdict->grade = grade;
+  va_start(arguments, format);
+  // NOLINTNEXTLINE(clang-analyzer-valist.Uninitialized)
+  (void)vsnprintf(verdict->detail, sizeof verdict->detail, format, arguments);
+  va_end(arguments);
+  return PETSC_SUCCESS;
+}
+
+static PetscBool IsListed(const char list[], const char block[])
+{
+  const size_t length = strlen(block);
+
+  for (const char *at = strstr(list, block); at; at = strstr(at + 1, block))
+    if ((at == list || at[-1] == ',') && (at[length] == ',' || !at[length])) return PETSC_TRUE;
+  return PETSC_FALSE;
+}
+
+static PetscErrorCode Blame(BilevelProblem problem, const char block[])
+{
+  const char *list = problem->wrong_blocks;
+  const size_t size = strlen(list) + strlen(block) + 2;
+  char *longer;
+
+  if (IsListed(list, block)) return PETSC_SUCCESS;
+  PetscCall(PetscMalloc1(size, &longer));
+  PetscCall(PetscSNPrintf(longer, size, "%s%s%s", list, list[0] ? "," : "", block));
+  PetscCall(PetscFree(problem->wrong_blocks));
+  problem->wrong_blocks = longer;
+  return PETSC_SUCCESS;
+}
+
+PetscErrorCode BlvReport(const BlvChecker *checker, const char name[], const char suffix[], const char test[],
+                         const BlvVerdict *verdict)
+{
+  static const char *const grades[] = {"ok", "unsure", "WRONG"};
+  char block[BLV_TEXT];
+
+  PetscCall(PetscSNPrintf(block, sizeof block, "%s%s", name, suffix));
+  if (checker->viewer)
+    PetscCall(PetscViewerASCIIPrintf(checker->viewer, "%-16s %-14s %-7s %s\n", block, test, grades[verdict->grade],
+                                     verdict->detail));
+  return verdict->grade == BLV_WRONG ? Blame(checker->problem, block) : PETSC_SUCCESS;
+}

@@ -1,0 +1,144 @@
+/* The rules that minimise a criterion: a scan of the factors in half decades, then a refinement of the best. */
+#include "rules/rules.h"
+
+enum {
+  TOP = 2 * BLV_DECADES_DOWN, /* the index of path->top */
+  POINTS = TOP + 2 * BLV_DECADES_UP + 1,
+  OVERRUN = 4, /* points that the scan goes on below its best */
+  HALVINGS = 4,
+  NONE = -1
+};
+
+static const PetscReal STEP = BLV_DECADE / 2;
+
+typedef struct {
+  BlvPath *path;
+  BlvPoint points[POINTS];
+  int low, high;      /* the points from low to high have been visited */
+  BlvOutcome trouble; /* a failed inversion that ended the scan on one side */
+} Scan;
+
+static PetscReal Position(const Scan *scan, int k)
+{
+  return scan->path->top + (k - TOP) * STEP;
+}
+
+/* The lowest local minimum inside the scan. A dip within the inversions' error is none, and a corner bends left. */
+static int Best(const Scan *scan)
+{
+  int best = NONE;
+
+  for (int k = scan->low + 1; k < scan->high; k++) {
+    const PetscReal f = scan->points[k].criterion;
+    const PetscReal left = scan->points[k - 1].criterion - f, right = scan->points[k + 1].criterion - f;
+
+    if (!(left >= 0 && right >= 0 && left + right > 20 * scan->path->rtol * fabs(f))) continue;
+    if (scan->path->rule == BLV_LCURVE ? f >= 0 : f <= 0) continue;
+    if (best == NONE || f < scan->points[best].criterion) best = k;
+  }
+  return best;
+}
+
+/* Adds point k at either end of the scan. A failure ends the range on that side. */
+static PetscErrorCode Extend(Scan *scan, int k, PetscBool *added)
+{
+  BlvOutcome *outcome = &scan->path->problem->outcome;
+
+  *added = PETSC_FALSE;
+  if (k < 0 || k >= POINTS) return PETSC_SUCCESS;
+  PetscCall(BlvPathVisit(scan->path, Position(scan, k), &scan->points[k]));
+  if (BlvFailed(outcome)) {
+    scan->trouble = *outcome;
+    return PETSC_SUCCESS;
+  }
+  scan->low = PetscMin(scan->low, k);
+  scan->high = PetscMax(scan->high, k);
+  *added = PETSC_TRUE;
+  return PETSC_SUCCESS;
+}
+
+/* Small factors are dear, so the scan stops well below its best point, provided that the criterion is still rising and
+   the misfit is down to the noise. Where the misfit still falls fast, that point only lay between two features. */
+static PetscBool IsLowEnough(const Scan *scan)
+{
+  const BlvPoint *last = &scan->points[scan->low];
+  const int best = Best(scan);
+
+  if (last->settled) return PETSC_TRUE;
+  if (best == NONE || best - scan->low < OVERRUN || 4 * last->misfit < scan->points[best].misfit) return PETSC_FALSE;
+  /* The L-curve's curvature fades away below its corner, where it may wobble about zero. */
+  if (scan->path->rule == BLV_LCURVE) return (PetscBool)(last->criterion > scan->points[best].criterion / 2);
+  return (PetscBool)(last->criterion >= last[1].criterion);
+}
+
+/* Once the penalties damp all that they see, |du/ds| falls as 1 / t. A minimum above that would lie in a gap of the
+   spectrum, such as a tiny weight of |u|^2 opens, and give next to a constant. */
+static PetscBool IsHighEnough(const Scan *scan)
+{
+  const BlvPoint *last = &scan->points[scan->high];
+
+  if (scan->path->rule == BLV_GCV)
+    return (PetscBool)(last->criterion >= (1 - 20 * scan->path->rtol) * last[-1].criterion);
+  return (PetscBool)(Best(scan) != NONE || last->speed <= exp(-0.9 * STEP) * last[-1].speed);
+}
+
+static PetscErrorCode Climb(Scan *scan)
+{
+  PetscBool added = (PetscBool)(scan->low < scan->high);
+
+  while (added && !IsHighEnough(scan)) PetscCall(Extend(scan, scan->high + 1, &added));
+  return PETSC_SUCCESS;
+}
+
+/* GCV's slope at the top shows on which side its minimum is. That of the others does not, since they vanish at the
+   ends, so they look above the top only when there is nothing below. */
+static PetscErrorCode Walk(Scan *scan)
+{
+  PetscBool added;
+
+  PetscCall(Extend(scan, TOP - 1, &added));
+  if (scan->path->rule == BLV_GCV) PetscCall(Climb(scan));
+  while (added && !IsLowEnough(scan)) PetscCall(Extend(scan, scan->low - 1, &added));
+  return scan->path->rule == BLV_GCV ? PETSC_SUCCESS : Climb(scan);
+}
+
+/* Halves the spacing of three points about their lowest, then takes the vertex of their parabola. Unlike a search that
+   compares ever closer values, this does not magnify the rounding in which rank counts differ. */
+static PetscErrorCode Refine(const Scan *scan, int best, PetscReal *s)
+{
+  PetscReal f[3] = {scan->points[best - 1].criterion, scan->points[best].criterion, scan->points[best + 1].criterion};
+  BlvOutcome *outcome = &scan->path->problem->outcome;
+  PetscReal h = STEP;
+  BlvPoint left, right;
+
+  *s = Position(scan, best);
+  for (int level = 0; level < HALVINGS; level++) {
+    h /= 2;
+    BlvTry(outcome, BlvPathVisit(scan->path, *s - h, &left));
+    BlvTry(outcome, BlvPathVisit(scan->path, *s + h, &right));
+    const PetscReal five[5] = {f[0], left.criterion, f[1], right.criterion, f[2]};
+    const int side = five[1] < five[3] ? 1 : 3, lowest = five[side] < five[2] ? side : 2;
+    for (int i = 0; i < 3; i++) f[i] = five[lowest - 1 + i];
+    *s += (lowest - 2) * h;
+  }
+  const PetscReal bend = f[0] - 2 * f[1] + f[2];
+  if (bend > 0 && isfinite(bend)) *s += h * (f[0] - f[2]) / (2 * bend);
+  return BlvPathVisit(scan->path, *s, &left);
+}
+
+PetscErrorCode BlvFindMinimum(BlvPath *path, PetscReal *s)
+{
+  static const char *const missing[BLV_RULES] = {[BLV_LCURVE] = "the L-curve has no corner",
+                                                 [BLV_GCV] = "the GCV function has no minimum",
+                                                 [BLV_QUASIOPTIMALITY] = "the change of the control has no minimum"};
+  BlvOutcome *outcome = &path->problem->outcome;
+  Scan scan = {.path = path, .low = TOP, .high = TOP};
+
+  BlvTry(outcome, BlvPathVisit(path, path->top, &scan.points[TOP]));
+  PetscCall(Walk(&scan));
+  const int best = Best(&scan);
+  if (best != NONE) return Refine(&scan, best, s);
+  return BlvSetOutcome(outcome, BILEVEL_DIVERGED_NO_CHOICE, "%s between the factors %.3g and %.3g%s%s",
+                       missing[path->rule], exp(Position(&scan, scan.low)), exp(Position(&scan, scan.high)),
+                       BlvFailed(&scan.trouble) ? ", and " : "", scan.trouble.detail);
+}

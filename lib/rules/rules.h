@@ -1,0 +1,68 @@
+/* The classical rules. With fixed ratios w, they follow the inversions u(t) at the weights t w along s = log t.
+   Failures go to the problem's outcome. */
+#ifndef BILEVEL_RULES_PRIVATE_H
+#define BILEVEL_RULES_PRIVATE_H
+
+#include <bilevel/rules.h>
+#include "inversion/inversion.h"
+
+#define BLV_DECADE 2.302585092994046 /* in s */
+
+/* How far the searches go below and above the top factor. Beyond that, rounding swamps one term of the Hessian. */
+enum { BLV_DECADES_DOWN = 16, BLV_DECADES_UP = 10 };
+
+typedef enum { BLV_DISCREPANCY, BLV_LCURVE, BLV_GCV, BLV_QUASIOPTIMALITY, BLV_RULES } BlvRule;
+
+/* Estimates tr A, where the influence matrix A is the derivative of C y in the mean observation. */
+typedef struct {
+  PetscInt count;      /* of probes */
+  PetscBool exact;     /* they are all the unit vectors */
+  BlvSample **samples; /* one for each probe if the problem is quadratic, else NULL */
+  Vec *adjoints;       /* likewise: J^T probe */
+  Vec observations[2], states[2], controls[3];
+} BlvTrace;
+
+/* What the rules need to know of one inversion. */
+typedef struct {
+  PetscReal criterion; /* the discrepancy rule wants its root, and the others want a local minimum */
+  PetscReal misfit;
+  PetscReal speed;   /* |du/ds|; only for the L-curve and quasi-optimality */
+  PetscBool settled; /* the penalties have next to no effect, so that smaller factors can show nothing new */
+} BlvPoint;
+
+typedef struct {
+  BilevelProblem problem; /* borrowed */
+  BlvRule rule;
+  const PetscReal *ratios;
+  PetscReal target; /* of the discrepancy rule: the root-mean-square misfit */
+  PetscReal rtol;
+  PetscReal top;      /* an s that regularises too much, as far as the problem's scale tells */
+  PetscReal anchored; /* the s of the latest inversion that converged, or NaN */
+  PetscReal *weights;
+  BlvSample *sample;
+  BlvTrace trace;
+  BlvBatch batch;
+  Vec state, observed, controls[3];
+} BlvPath;
+
+/* Prepares a path whose problem, rule, ratios, target and sample are set. Destroy it even after a failure. */
+PetscErrorCode BlvPathSetUp(BlvPath *path);
+PetscErrorCode BlvPathDestroy(BlvPath *path);
+
+/* Inverts at s, into the sample's latest solution, and describes the result. */
+PetscErrorCode BlvPathVisit(BlvPath *path, PetscReal s, BlvPoint *point);
+
+/* Sets path->top. */
+PetscErrorCode BlvPathScale(BlvPath *path);
+
+/* Both leave the sample inverted at the chosen s. */
+PetscErrorCode BlvFindRoot(BlvPath *path, PetscReal *s);
+PetscErrorCode BlvFindMinimum(BlvPath *path, PetscReal *s);
+
+/* The probes' samples must be inverted together with `sample` before each evaluation. */
+PetscErrorCode BlvTraceSetUp(BilevelProblem problem, BlvSample *sample, BlvTrace *trace);
+PetscErrorCode BlvTraceEvaluate(BilevelProblem problem, BlvSample *sample, PetscReal rtol, BlvTrace *trace,
+                                PetscReal *value);
+PetscErrorCode BlvTraceDestroy(BilevelProblem problem, BlvTrace *trace);
+
+#endif
