@@ -34,8 +34,9 @@ static const char *const closing[] = {"-log_",      "-malloc_",      "-options_"
                                       "-citations", "-objects_dump", "-nox",      "-get_total_flops", "-petsc_ci"};
 
 /* PETSc reads these when it first makes an object of the class. */
-static const char *const classes[] = {"ksp_", "pc_", "snes_", "tao_", "mat",     "mg_",     "vec",
-                                      "dm_",  "da_", "sf_",   "is_",  "viewer_", "random_", "build_twosided"};
+static const char *const classes[] = {"ksp_",   "pc_",     "snes_",   "tao_",        "mg_",           "mat_",
+                                      "matmat", "matptap", "vec_",    "vecscatter_", "dm_",           "da_",
+                                      "sf_",    "is_",     "viewer_", "random_",     "build_twosided"};
 static const char *const solvers[] = {"-bilevel_state_", "-bilevel_hessian_",   "-bilevel_penalty_",
                                       "-bilevel_kkt_",   "-bilevel_inversion_", "-bilevel_optimizer_"};
 static const char *const solver_options[] = {"ksp_type",
@@ -62,8 +63,8 @@ static const char *const solver_options[] = {"ksp_type",
                                              "tao_view",
                                              "pc_factor_mat_solver_type"};
 
-/* The names that the plugin and the library have declared, and whether to print their help as they do. */
-static char heard[MOST][LONGEST];
+/* The names that the first rank has heard the plugin and the library declare, and the line of help that is coming. */
+static char heard[MOST][LONGEST], line[TEXT];
 static int heard_count;
 static PetscBool echo;
 
@@ -103,45 +104,54 @@ const char *Nearest(const char word[], int count, const char *const words[], int
   return nearest;
 }
 
-/* Stands in for PETSc's printer of help, whose line for an option starts with spaces and the name. */
-static PetscErrorCode Listen(MPI_Comm comm, const char format[], ...)
-{
-  char line[4 * TEXT];
-  const char *name = line;
-  va_list arguments;
-
-  va_start(arguments, format);
-  (void)vsnprintf(line, sizeof(line), format, arguments); // NOLINT(clang-analyzer-valist.Uninitialized)
-  va_end(arguments);
-  name += strspn(line, " ");
-  if (name != line && name[0] == '-' && isalpha((unsigned char)name[1]) && heard_count < MOST)
-    (void)snprintf(heard[heard_count++], LONGEST, "%.*s", (int)strcspn(name, " :\n"), name);
-  return echo ? PetscPrintf(comm, "%s", line) : 0;
-}
-
-/* Runs a step as if -help had been given, which is the only way to learn the options of an unknown plugin. */
-PetscErrorCode ListenForOptions(StepFn *step, Run *run, PetscBool print)
-{
-  PetscErrorCode (*printer)(MPI_Comm, const char[], ...) = PetscHelpPrintf;
-  PetscErrorCode code;
-
-  PetscFunctionBeginUser;
-  PetscCall(PetscOptionsSetValue(NULL, "-help", NULL));
-  echo = print;
-  PetscHelpPrintf = Listen;
-  code = step(run);
-  PetscHelpPrintf = printer;
-  PetscCall(PetscOptionsClearValue(NULL, "-help"));
-  PetscCall(code);
-  PetscFunctionReturn(0);
-}
-
 /* What follows the first of the prefixes that the name has, or NULL. */
 static const char *After(const char name[], int count, const char *const prefixes[])
 {
   for (int i = 0; i < count; i++)
     if (!strncasecmp(name, prefixes[i], strlen(prefixes[i]))) return name + strlen(prefixes[i]);
   return NULL;
+}
+
+static void Hear(const char text[])
+{
+  char *name = heard[heard_count];
+
+  (void)snprintf(name, LONGEST, "%.*s", (int)strcspn(text, " :\n"), text);
+  if (name[0] != '-' || !isalpha((unsigned char)name[1]) || After(name + 1, COUNT(classes), classes)) return;
+  for (int i = 0; i < heard_count; i++)
+    if (!strcmp(heard[i], name)) return;
+  if (heard_count < MOST - 1) heard_count++;
+  if (echo) printf("  %s", text);
+}
+
+/* Stands in for PETSc's printer. A line of help may come in pieces. */
+static PetscErrorCode Listen(FILE *stream, const char format[], va_list arguments)
+{
+  const size_t end = strlen(line);
+
+  (void)stream;
+  (void)vsnprintf(line + end, sizeof(line) - end, format, arguments);
+  if (!strchr(format, '\n')) return 0;
+  Hear(line + strspn(line, " "));
+  line[0] = '\0';
+  return 0;
+}
+
+/* Builds the problem as if -help had been given, which is the only way to learn the options of an unknown plugin. */
+PetscErrorCode ListenForOptions(Run *run, PetscBool print)
+{
+  PetscErrorCode (*printer)(FILE *, const char[], va_list) = PetscVFPrintf;
+  PetscErrorCode code;
+
+  PetscFunctionBeginUser;
+  PetscCall(PetscOptionsSetValue(NULL, "-help", NULL));
+  echo = print;
+  PetscVFPrintf = Listen;
+  code = BuildAfresh(run);
+  PetscVFPrintf = printer;
+  PetscCall(PetscOptionsClearValue(NULL, "-help"));
+  PetscCall(code);
+  PetscFunctionReturn(0);
 }
 
 /* Whether a PETSc object that does not exist yet may read the option. A solver's sub-solvers add prefixes of their own.
@@ -185,7 +195,7 @@ static PetscErrorCode CheckSolverOption(const char name[])
   PetscFunctionReturn(0);
 }
 
-static PetscErrorCode CheckName(const Run *run, const char name[], PetscBool all_read)
+static PetscErrorCode CheckName(Run *run, const char name[], PetscBool all_read)
 {
   const char *type = NULL, *nearest;
   int distance;
@@ -196,6 +206,8 @@ static PetscErrorCode CheckName(const Run *run, const char name[], PetscBool all
   Require(!strchr(name, '=') || distance > 1, "There is no option %s; write %s, a space and the value", name, nearest);
   if (MayBeReadLater(name) && distance != 1) PetscFunctionReturn(0);
   if (!all_read && (!distance || distance > 2)) PetscFunctionReturn(0);
+  if (distance && all_read) PetscCall(ListenForOptions(run, PETSC_FALSE));
+  nearest = NearestOption(name, &distance);
   PetscCall(BilevelModelGetType(run->data.model, &type));
   Require(distance, "The %s model has no option %s", type, name);
   Require(PETSC_FALSE, "There is no option %s; %s %s%s", name, distance > 3 ? "the nearest is" : "did you mean",

@@ -2,6 +2,8 @@
 #include "model/model.h"
 #include "problem/problem.h"
 
+#define SWAPPED "Its axes look swapped, as MATLAB and Fortran write them"
+
 /* A dataset that holds a stack of fields. */
 typedef struct {
   const char *name, *pattern;
@@ -23,16 +25,20 @@ static PetscBool EndsWithField(const Stack *stack, int axes, PetscBool backwards
   return PETSC_TRUE;
 }
 
-static PetscBool LooksSwapped(const Stack *stack, int axes)
+/* The field's axes are reversed, or all axes are. If those of the truth are reversed too, both start with the grid. */
+static PetscBool LooksSwapped(const Stack *stack, int axes, const Stack *truth)
 {
-  PetscBool reversed_field = axes >= stack->field.axes && stack->field.axes > 1 ? PETSC_TRUE : PETSC_FALSE;
+  const int grid = stack->field.axes;
+  PetscBool reversed = axes >= grid && grid > 1 ? PETSC_TRUE : PETSC_FALSE;
 
-  for (int i = 0; reversed_field && i < stack->field.axes; i++)
-    if (stack->lengths[axes - 1 - i] != stack->field.shape[i]) reversed_field = PETSC_FALSE;
-  return reversed_field || EndsWithField(stack, axes, PETSC_TRUE) ? PETSC_TRUE : PETSC_FALSE;
+  for (int i = 0; reversed && i < grid; i++)
+    if (stack->lengths[axes - 1 - i] != stack->field.shape[i]) reversed = PETSC_FALSE;
+  if (truth && truth->present && grid > 1 && !memcmp(stack->lengths, truth->lengths, (size_t)grid * sizeof(hsize_t)))
+    return PETSC_TRUE;
+  return reversed || EndsWithField(stack, axes, PETSC_TRUE) ? PETSC_TRUE : PETSC_FALSE;
 }
 
-static PetscErrorCode Inspect(BilevelFile file, Stack *stack)
+static PetscErrorCode Inspect(BilevelFile file, Stack *stack, const Stack *truth)
 {
   PetscInt64 shape[BILEVEL_MAX_AXES];
   PetscReal fields = 1;
@@ -47,13 +53,16 @@ static PetscErrorCode Inspect(BilevelFile file, Stack *stack)
            "%s: /%s has shape %s; this model needs (%s, %s%s", file->path, stack->name,
            BlvTuple((int)axes, stack->lengths).text, stack->pattern,
            BlvTuple(stack->field.axes, stack->field.shape).text + 1,
-           LooksSwapped(stack, (int)axes) ? ". Its axes look swapped, as MATLAB and Fortran write them" : "");
+           LooksSwapped(stack, (int)axes, truth) ? ". " SWAPPED : "");
   stack->leading = (int)axes - stack->field.axes;
   for (int i = 0; i < stack->leading; i++) fields *= (PetscReal)shape[i];
   BlvCheck(fields > 0 && fields<(PetscReal)INT_MAX, PETSC_ERR_FILE_UNEXPECTED, "%s: /%s has shape %s, and so %s",
                                 file->path, stack->name, BlvTuple((int)axes, stack->lengths).text, fields> 0
                ? "too many samples"
                : "no samples");
+  BlvCheck(fields == 1 || stack->field.axes == 1 || shape[axes - 1] > 1, PETSC_ERR_FILE_UNEXPECTED,
+           "%s: /%s has shape %s: many fields with one point along x. " SWAPPED "; it must be (%s, grid)", file->path,
+           stack->name, BlvTuple((int)axes, stack->lengths).text, stack->pattern);
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
@@ -106,8 +115,8 @@ PetscErrorCode BilevelModelCountSamples(BilevelModel model, BilevelFile file, Pe
   PetscFunctionBegin;
   PetscCall(BlvModelCheckSetUp(model));
   PetscCall(GetFieldShapes(model, &truth.field, &observations.field));
-  PetscCall(Inspect(file, &truth));
-  PetscCall(Inspect(file, &observations));
+  PetscCall(Inspect(file, &truth, NULL));
+  PetscCall(Inspect(file, &observations, &truth));
   if (truth.present) count = truth.leading ? (PetscInt)truth.lengths[0] : 1;
   if (observations.present) PetscCall(SplitLeadingAxes(file, &observations, &count, &repeats));
   if (samples) *samples = count;
