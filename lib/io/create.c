@@ -9,6 +9,7 @@
 #include <sys/stat.h>
 #include <unistd.h>
 
+#define LONG_PATH 200
 #define OVERHEAD 8192 /* bytes: a bound on the metadata that a dataset and its groups add */
 
 #define CheckSystem(file, succeeded)                                                                                   \
@@ -24,6 +25,14 @@ static int DirectoryLength(const char path[])
   const char *slash = strrchr(path, '/');
 
   return slash ? (int)(slash - path) + 1 : 0;
+}
+
+static int OpenDirectory(const char path[])
+{
+  char directory[PETSC_MAX_PATH_LEN];
+
+  (void)snprintf(directory, sizeof(directory), "%.*s.", DirectoryLength(path), path);
+  return open(directory, O_RDONLY | O_CLOEXEC);
 }
 
 static PetscErrorCode Reserve(BilevelFile file, PetscInt64 bytes)
@@ -67,7 +76,7 @@ static PetscErrorCode Reopen(BilevelFile file)
 {
   PetscFunctionBegin;
   if (file->id >= 0 || !(file->shared || IsFirstRank(file))) PetscFunctionReturn(PETSC_SUCCESS);
-  file->id = H5Fopen(file->temporary, H5F_ACC_RDWR, AccessList(file));
+  file->id = H5Fopen(file->alias, H5F_ACC_RDWR, AccessList(file));
   BlvCheck(file->id >= 0, PETSC_ERR_FILE_WRITE, "%s: HDF5 cannot open the temporary file %s", file->path,
            file->temporary);
   PetscFunctionReturn(PETSC_SUCCESS);
@@ -114,6 +123,23 @@ static PetscErrorCode StartTemporary(BilevelFile file)
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
+/* Open MPI 4 overruns a buffer on a path of about 250 bytes, and ROMIO takes what precedes a colon for the name of a
+   file system. Such a path is reached through a descriptor of its directory. */
+static PetscErrorCode FindAlias(BilevelFile file)
+{
+  const char *path = file->temporary;
+
+  PetscFunctionBegin;
+  BlvCheck(!access(path, R_OK | W_OK), PETSC_ERR_FILE_WRITE,
+           "%s: cannot be written by every rank; it must be on a file system that they share", file->path);
+  file->directory = OpenDirectory(path);
+  PetscCall(PetscSNPrintf(file->alias, sizeof(file->alias), "/proc/self/fd/%d/%s", file->directory,
+                          path + DirectoryLength(path)));
+  if ((strlen(path) < LONG_PATH && !strchr(path, ':')) || access(file->alias, F_OK))
+    PetscCall(PetscStrncpy(file->alias, path, sizeof(file->alias)));
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
 static PetscErrorCode Start(BilevelFile file)
 {
   PetscMPIInt rank;
@@ -122,6 +148,7 @@ static PetscErrorCode Start(BilevelFile file)
   PetscCallMPI(MPI_Comm_rank(BlvComm(file), &rank));
   BlvFileCall(file, rank ? PETSC_SUCCESS : StartTemporary(file));
   PetscCallMPI(MPI_Bcast(file->temporary, sizeof(file->temporary), MPI_CHAR, 0, BlvComm(file)));
+  BlvFileCall(file, FindAlias(file));
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
@@ -137,14 +164,6 @@ PetscErrorCode BilevelFileCreate(MPI_Comm comm, const char path[], BilevelFile *
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
-static PetscErrorCode CheckVisible(BilevelFile file)
-{
-  PetscFunctionBegin;
-  BlvCheck(!access(file->temporary, R_OK | W_OK), PETSC_ERR_FILE_WRITE,
-           "%s: cannot be written by every rank; it must be on a file system that they share", file->path);
-  PetscFunctionReturn(PETSC_SUCCESS);
-}
-
 PetscErrorCode BlvFileBeginWrite(BilevelFile file, const char name[], PetscInt64 bytes, PetscBool shared)
 {
   PetscFunctionBegin;
@@ -155,7 +174,6 @@ PetscErrorCode BlvFileBeginWrite(BilevelFile file, const char name[], PetscInt64
            file->path, file->status == BLV_FILE_READING ? "open for reading" : "committed");
   file->status = BLV_FILE_FAILED;
   if (shared != file->shared) BlvFileCall(file, Close(file));
-  if (shared && !file->shared) BlvFileCall(file, CheckVisible(file));
   file->shared = shared;
   BlvFileCall(file, Reserve(file, bytes));
   BlvFileCall(file, Reopen(file));
@@ -169,19 +187,6 @@ PetscErrorCode BlvFileEndWrite(BilevelFile file)
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
-/* Makes the rename last. The file is in place already, so a directory that cannot be synchronised is no error. */
-static void SyncDirectory(const char path[])
-{
-  char directory[PETSC_MAX_PATH_LEN];
-  int descriptor;
-
-  (void)snprintf(directory, sizeof(directory), "%.*s.", DirectoryLength(path), path);
-  descriptor = open(directory, O_RDONLY | O_CLOEXEC);
-  if (descriptor < 0) return;
-  (void)fsync(descriptor);
-  close(descriptor);
-}
-
 static PetscErrorCode Replace(BilevelFile file)
 {
   PetscFunctionBegin;
@@ -192,7 +197,7 @@ static PetscErrorCode Replace(BilevelFile file)
   CheckSystem(file, !fsync(file->descriptor) || errno == EINVAL);
   CheckSystem(file, !rename(file->temporary, file->target));
   file->temporary[0] = '\0';
-  SyncDirectory(file->target);
+  if (file->directory >= 0) (void)fsync(file->directory); /* the file is in place, whether or not this works */
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 

@@ -42,7 +42,7 @@ PetscErrorCode BlvFileNew(MPI_Comm comm, const char path[], BlvFileStatus status
                               BilevelFileDestroy, NULL));
   created->status = status;
   created->id = H5I_INVALID_HID;
-  created->descriptor = -1;
+  created->descriptor = created->directory = -1;
   PetscCall(PetscStrallocpy(path, &created->path));
   *file = created;
   PetscFunctionReturn(PETSC_SUCCESS);
@@ -104,6 +104,7 @@ PetscErrorCode BilevelFileDestroy(BilevelFile *file)
     H5Fclose(old->id);
     H5Eset_auto2(H5E_DEFAULT, muted.report, muted.ctx);
   }
+  if (old->directory >= 0) close(old->directory);
   if (old->descriptor >= 0) {
     close(old->descriptor);
     if (old->temporary[0]) unlink(old->temporary);

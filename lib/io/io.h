@@ -29,6 +29,8 @@ struct _p_BilevelFile {
   /* Writing */
   char target[PETSC_MAX_PATH_LEN];    /* the path, with a symbolic link resolved */
   char temporary[PETSC_MAX_PATH_LEN]; /* empty if there is nothing to remove */
+  char alias[PETSC_MAX_PATH_LEN];     /* its name as this rank gives it to HDF5 */
+  int directory;                      /* a descriptor of its directory, or negative */
   int descriptor;                     /* of the temporary file, on the first rank */
   PetscInt64 reserved;                /* a bound on the file's size, in bytes */
   PetscBool shared;                   /* open through MPI-IO */

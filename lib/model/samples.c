@@ -60,9 +60,19 @@ static PetscErrorCode Inspect(BilevelFile file, Stack *stack, const Stack *truth
                                 file->path, stack->name, BlvTuple((int)axes, stack->lengths).text, fields> 0
                ? "too many samples"
                : "no samples");
-  BlvCheck(fields == 1 || stack->field.axes == 1 || shape[axes - 1] > 1, PETSC_ERR_FILE_UNEXPECTED,
-           "%s: /%s has shape %s: many fields with one point along x. " SWAPPED "; it must be (%s, grid)", file->path,
-           stack->name, BlvTuple((int)axes, stack->lengths).text, stack->pattern);
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+/* A dataset on its own sets the grid, so nothing contradicts it. But one sample with its axes reversed shows. */
+static PetscErrorCode CheckAlone(BilevelFile file, const Stack *stack)
+{
+  const int axes = stack->leading + stack->field.axes;
+
+  PetscFunctionBegin;
+  BlvCheck(BlvProduct(stack->leading, stack->lengths) == 1 || stack->field.axes == 1 || stack->lengths[axes - 1] > 1,
+           PETSC_ERR_FILE_UNEXPECTED,
+           "%s: /%s has shape %s, with one point along x. " SWAPPED "; it must be (%s, grid)", file->path, stack->name,
+           BlvTuple(axes, stack->lengths).text, stack->pattern);
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
@@ -117,6 +127,7 @@ PetscErrorCode BilevelModelCountSamples(BilevelModel model, BilevelFile file, Pe
   PetscCall(GetFieldShapes(model, &truth.field, &observations.field));
   PetscCall(Inspect(file, &truth, NULL));
   PetscCall(Inspect(file, &observations, &truth));
+  if (truth.present != observations.present) PetscCall(CheckAlone(file, truth.present ? &truth : &observations));
   if (truth.present) count = truth.leading ? (PetscInt)truth.lengths[0] : 1;
   if (observations.present) PetscCall(SplitLeadingAxes(file, &observations, &count, &repeats));
   if (samples) *samples = count;
