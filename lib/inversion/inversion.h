@@ -17,12 +17,17 @@ typedef struct BlvBatch_ {
   BlvSubspace *subspaces;
 } * BlvBatch;
 
+typedef struct {
+  PetscInt count;
+  Vec *vectors;
+} BlvVecPool;
+
 struct BlvEngine_ {
   BlvKKT kkt;
   BlvNewton newton;
-  BlvBatch training; /* NULL until first used */
-  Vec *work;         /* for the derivatives */
-  PetscInt work_count;
+  PetscBool full_in_reserve;   /* the automatic method may fall back to the full KKT matrix */
+  BlvBatch training;           /* NULL until first used */
+  BlvVecPool controls, states; /* for the derivatives */
 };
 
 /* The problem must be set up, and must not change while the batch lives. Samples that share operators share a subspace,
@@ -38,14 +43,29 @@ PetscErrorCode BlvBatchSolve(BlvBatch batch, const PetscReal weights[], unsigned
 /* Makes the latest solutions the anchors, from which later inversions start. */
 PetscErrorCode BlvBatchAccept(BlvBatch batch);
 
+/* The steps of BlvBatchSolve() for a batch with subspaces: the projected loss, and one refinement of each subspace. */
+PetscErrorCode BlvBatchProjected(BlvBatch batch, const PetscReal weights[], unsigned wanted, BlvLoss *result);
+PetscErrorCode BlvBatchRefine(BlvBatch batch, const PetscReal weights[], unsigned wanted, PetscReal rtol,
+                              PetscReal *error);
+
+/* How many steps an iterative method gets, before it fails or gives way to the full KKT matrix. */
+PetscInt BlvBatchPatience(BlvBatch batch);
+
 /* After a failure, moves on to a sturdier method if the choice is automatic and there is one. */
 PetscErrorCode BlvBatchFallBack(BlvBatch batch, PetscBool *changed);
 
 /* Sets the problem up, and lends the batch of its training samples. */
 PetscErrorCode BlvProblemGetTraining(BilevelProblem problem, BlvBatch *batch);
 
+/* Sets the problem up, checks these measurements, and makes them its `inverted` sample. */
+PetscErrorCode BlvProblemSetInverted(BilevelProblem problem, PetscInt m, const Vec observations[]);
+
+/* Whether the subspace method can solve this problem. */
+PetscBool BlvProblemSuitsSubspace(BilevelProblem problem);
+
 /* One sample's inversion by TAO, which leaves the KKT system linearised at the result. */
 PetscErrorCode BlvNewtonCreate(BlvKKT kkt, BlvNewton *newton);
+PetscErrorCode BlvNewtonView(BlvNewton newton, PetscViewer viewer);
 PetscErrorCode BlvNewtonDestroy(BlvNewton *newton);
 PetscErrorCode BlvNewtonInvert(BlvNewton newton, BlvSample *sample, const PetscReal weights[], PetscReal rtol);
 

@@ -11,24 +11,27 @@
 enum { BLV_CHUNK = 8 }; /* right-hand sides in one call of a solver */
 
 typedef struct BlvFull_ *BlvFull;
-typedef struct BlvRecycler_ *BlvRecycler;
 
-/* P ~ R, shifted so that it is definite, and restricted to the free set. */
+/* P = R + shift I on the free set, or the full KKT matrix in its place. */
 typedef struct {
   Mat matrix;
   BlvSolver solver;
-  PetscReal *weights; /* from which it was built */
-  PetscBool valid, exact;
-  PetscReal diagonal;   /* its root-mean-square diagonal entry */
-  PetscReal noise_gain; /* the P^-1 norm of white noise of unit length */
-  Vec probe;
+  PetscBool valid;
+  PetscBool exact;           /* no penalty is a shell, so that P bounds H from below */
+  PetscReal shift, diagonal; /* the latter is R's mean diagonal entry */
+  PetscReal noise_gain;      /* the P^-1 norm of white noise of unit length */
+  Vec probe, work;
+  PetscReal *weights, damping; /* from here on: what it was built for */
+  PetscBool gauss_newton;
+  Vec free;
 } BlvPreconditioner;
 
 /* When a solve H x = b may stop: at a residual, in the P^-1 norm, of max(forcing |x|_H, rtol |base + x|_P). */
 typedef struct {
   PetscReal forcing, rtol;
-  Vec base;        /* may be NULL */
-  PetscBool guess; /* start from x */
+  PetscReal energy; /* added to |x|_H^2, where x corrects an earlier step */
+  Vec base;         /* may be NULL */
+  PetscBool guess;  /* start from x */
 } BlvTarget;
 
 typedef struct BlvKKT_ {
@@ -42,19 +45,19 @@ typedef struct BlvKKT_ {
   PetscBool masked;               /* some entries are held at a bound */
   Vec free;                       /* 1 on the free set and 0 elsewhere; NULL without bounds */
   PetscReal data_size;            /* estimates the largest eigenvalue of H0; 0 if not known */
+  BlvOperators sized;             /* borrowed: those for which it was estimated */
   PetscBool use_full;             /* solve with the full matrix */
   BlvPreconditioner preconditioner;
   BlvFull full;
-  BlvRecycler recycler;
   KSP ksp;
   Mat hessian;
   struct {
     BlvTarget target;
-    Vec rhs;
+    Vec rhs, start, residual, correction;
+    PetscInt max_it;
     PetscReal threshold;
-    PetscBool indefinite;
   } cg;
-  Vec states[2][BLV_CHUNK], work[4]; /* scratch: states (made as needed) and controls */
+  Vec states[2][BLV_CHUNK], work[2]; /* scratch: states (made as needed) and controls */
 } * BlvKKT;
 
 PetscErrorCode BlvKKTCreate(BilevelProblem problem, BlvKKT *kkt);
@@ -84,6 +87,12 @@ PetscErrorCode BlvKKTMask(BlvKKT kkt, Vec v);
 PetscErrorCode BlvKKTMultData(BlvKKT kkt, PetscInt n, const Vec v[], Vec out[]);
 PetscErrorCode BlvKKTMult(BlvKKT kkt, Vec v, Vec out);
 
+/* Fills the second derivatives of e at this point, if H needs them. */
+PetscErrorCode BlvKKTCurve(BlvKKT kkt);
+
+/* Estimates `data_size`, unless it is known. */
+PetscErrorCode BlvKKTSizeData(BlvKKT kkt);
+
 /* Solves H x = b on the free set; x is zero elsewhere. On negative curvature the outcome is
    BILEVEL_DIVERGED_INDEFINITE, and x is the last iterate. */
 PetscErrorCode BlvKKTSolve(BlvKKT kkt, Vec b, Vec x, BlvTarget target);
@@ -102,10 +111,11 @@ PetscReal BlvPreconditionerFloor(BlvKKT kkt, PetscReal rhs_norm, PetscReal solut
 PetscErrorCode BlvFullIsPossible(BilevelProblem problem, PetscBool *possible);
 PetscErrorCode BlvFullSetUp(BlvKKT kkt);
 PetscErrorCode BlvFullApply(BlvKKT kkt, Vec b, Vec x);
-PetscErrorCode BlvFullInvalidate(BlvFull full);
+PetscErrorCode BlvFullView(BlvFull full, PetscViewer viewer);
 PetscErrorCode BlvFullDestroy(BlvFull *full);
 
-/* Raises an error if a linear problem has a control that neither the sample's data nor any penalty sees. */
-PetscErrorCode BlvKKTCheckNullSpace(BlvKKT kkt, BlvSample *sample);
+/* Whether a linear problem has a control that neither the sample's data nor a penalty sees. Only penalties with a
+   positive weight count, or all if `weights` is NULL. */
+PetscErrorCode BlvKKTIsSingular(BlvKKT kkt, BlvSample *sample, const PetscReal weights[], PetscBool *singular);
 
 #endif

@@ -31,6 +31,9 @@ PetscErrorCode BlvSubspaceCreate(BlvKKT kkt, PetscInt count, BlvSample *const sa
                                  BlvSubspace *subspace);
 PetscErrorCode BlvSubspaceDestroy(BlvSubspace *subspace);
 
+/* Empties the basis, which a failure may have spoilt. */
+void BlvSubspaceForget(BlvSubspace subspace);
+
 /* Adds the samples' projected loss and derivatives to `sum`. It does no work of the size of the mesh. */
 PetscErrorCode BlvSubspaceEvaluate(BlvSubspace subspace, const PetscReal weights[], unsigned wanted, BlvLoss *sum);
 

@@ -30,7 +30,7 @@ struct _p_BilevelOptimizer {
   PetscReal *weights, *gradient, loss; /* the best point */
   PetscBool estimates;                 /* the recorded losses are estimates, so the latest iterate is the best */
   PetscBool settled;                   /* the problem has been evaluated, to its tolerance, at the best point */
-  PetscBool stop, resumed;
+  PetscBool stop, resumed, solving;
   BlvOutcome outcome;
 };
 
@@ -40,6 +40,36 @@ PetscErrorCode BlvOptimizerScale(BilevelOptimizer optimizer, BlvBatch training);
 /* Appends to the history, and does nothing else. */
 PetscErrorCode BlvOptimizerAppend(BilevelOptimizer optimizer, const PetscReal weights[], PetscReal loss,
                                   const PetscReal gradient[]);
+
+/* Solves the training samples at the weights, after raising them within the box for as long as that fails. The loss is
+   flat towards small weights, where inversions are hardest. */
+PetscErrorCode BlvOptimizerFirstLoss(BilevelOptimizer optimizer, PetscReal weights[], unsigned wanted, PetscReal rtol,
+                                     BlvLoss *loss);
+
+/* Passes on why the problem's latest solve failed. */
+PetscErrorCode BlvOptimizerBlameInversion(BilevelOptimizer optimizer, const char when[], BilevelReason *reason);
+
+/* Learns on the coarse problem, where there is one, and moves `start` and the samples' anchors to its result. */
+PetscErrorCode BlvOptimizerStartCoarse(BilevelOptimizer optimizer, BlvBatch training, PetscReal start[]);
+
+/* Weights, with the loss and its derivatives there. */
+typedef struct {
+  PetscReal *weights;
+  BlvLoss loss;
+} BlvIterate;
+
+typedef struct {
+  PetscReal predicted; /* the decrease of log loss */
+  PetscReal length;    /* in the units of the radius */
+  PetscBool to_bound;  /* some weight goes to a bound that it was not on */
+} BlvStep;
+
+/* The Newton step within the box and a radius in log weights. On a flat end a weight may go further. */
+PetscErrorCode BlvNewtonStep(BilevelOptimizer optimizer, const BlvIterate *at, PetscReal radius, PetscReal trial[],
+                             BlvStep *step);
+
+/* Newton's method from the latest iterate of the history. At a minimum it records nothing more. */
+PetscErrorCode BlvOptimizerConfirm(BilevelOptimizer optimizer, BilevelReason *reason);
 
 /* The built-in methods. */
 BilevelOptimizerMethodFn BlvOptimizeNewton, BlvOptimizeQuasiNewton, BlvOptimizeTao, BlvOptimizePaper;

@@ -32,6 +32,7 @@ typedef struct {
   BlvSolution anchor; /* from which the next nonlinear inversion is predicted; cold if not valid */
   PetscReal loss;
   Vec state;   /* the latest, as a first guess; NULL until a nonlinear inversion needs it */
+  Vec adjoint; /* the latest q of the loss, likewise */
   Vec work[2]; /* observations; NULL until used */
 } BlvSample;
 

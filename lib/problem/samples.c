@@ -75,6 +75,7 @@ PetscErrorCode BlvSampleDestroy(BilevelProblem problem, BlvSample **sample)
   PetscCall(VecDestroy(&self->truth));
   PetscCall(VecDestroy(&self->mean));
   PetscCall(VecDestroy(&self->state));
+  PetscCall(VecDestroy(&self->adjoint));
   for (int i = 0; i < 2; i++) PetscCall(VecDestroy(&self->work[i]));
   return PetscFree(*sample);
 }

@@ -1,5 +1,5 @@
 /* Small helpers for vectors and matrices. */
-#include "sys/internal.h"
+#include "sys/dense.h"
 
 PetscErrorCode BlvVecClone(Vec vector, Vec *copy)
 {
@@ -14,6 +14,19 @@ PetscErrorCode BlvVecIsFinite(Vec vector, PetscBool *finite)
   PetscCall(VecNorm(vector, NORM_1, &norm));
   *finite = isfinite(norm) ? PETSC_TRUE : PETSC_FALSE;
   return PETSC_SUCCESS;
+}
+
+PetscErrorCode BlvVecLocalDot(Vec x, Vec y, PetscReal *part)
+{
+  const PetscScalar *left, *right;
+  PetscInt n;
+
+  PetscCall(VecGetLocalSize(x, &n));
+  PetscCall(VecGetArrayRead(x, &left));
+  PetscCall(VecGetArrayRead(y, &right));
+  *part = BlvDot(n, left, right);
+  PetscCall(VecRestoreArrayRead(y, &right));
+  return VecRestoreArrayRead(x, &left);
 }
 
 /* VecSet() refuses a NaN in some versions. */

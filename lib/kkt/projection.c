@@ -1,0 +1,269 @@
+#include "kkt/projection.h"
+#include <petscblaslapack.h>
+
+PetscErrorCode BlvProjectionCreate(MPI_Comm comm, PetscInt room, PetscInt samples, PetscInt penalties, BlvProjection *p)
+{
+  const size_t square = (size_t)room * (size_t)room, block = (size_t)room * (size_t)samples, r = (size_t)penalties;
+
+  *p = (BlvProjection){.comm = comm, .room = room, .samples = samples, .penalties = penalties};
+  PetscCall(PetscCalloc5(square * (r + 2), &p->forms, 2 * block, &p->loads, samples, &p->truth_norms, block * (r + 2),
+                         &p->unknowns, block * (r + 2), &p->previous));
+  return PetscCalloc6(square, &p->factors, room, &p->scale, r, &p->weights, block * (r + 1), &p->work, 2 + r + r * r,
+                      &p->values, room, &p->pivots);
+}
+
+PetscErrorCode BlvProjectionDestroy(BlvProjection *p)
+{
+  PetscCall(PetscFree5(p->forms, p->loads, p->truth_norms, p->unknowns, p->previous));
+  return PetscFree6(p->factors, p->scale, p->weights, p->work, p->values, p->pivots);
+}
+
+PetscReal *BlvProjectionForm(const BlvProjection *p, PetscInt form)
+{
+  return p->forms + (size_t)form * (size_t)p->room * (size_t)p->room;
+}
+
+size_t BlvProjectionAt(const BlvProjection *p, PetscInt unknown, PetscInt sample)
+{
+  return (size_t)(unknown * p->samples + sample) * (size_t)p->room;
+}
+
+/* H (k x k) = V^T H0 V + sum_i weights[i] V^T K_i V */
+static void Assemble(const BlvProjection *p, const PetscReal weights[], PetscReal H[])
+{
+  for (PetscInt j = 0; j < p->k; j++) {
+    PetscReal *column = H + (size_t)j * p->k;
+
+    memcpy(column, BlvProjectionForm(p, BLV_FORM_DATA) + (size_t)j * p->room, (size_t)p->k * sizeof(PetscReal));
+    for (PetscInt i = 0; i < p->penalties; i++) {
+      const PetscReal *term = BlvProjectionForm(p, BLV_FORM_PENALTY + i) + (size_t)j * p->room;
+
+      for (PetscInt l = 0; l < p->k; l++) column[l] += weights[i] * term[l];
+    }
+  }
+}
+
+/* LU, not Cholesky: inexact state solves leave V^T H0 V slightly unsymmetric, and only with that very matrix are the
+   residuals orthogonal to the basis. Returns whether it succeeded. */
+static PetscBool Factor(BlvProjection *p, const PetscReal weights[])
+{
+  PetscBLASInt k = (PetscBLASInt)p->k, info = 0;
+
+  if (p->factored && !memcmp(p->weights, weights, (size_t)p->penalties * sizeof(PetscReal)))
+    return PETSC_TRUE; // NOLINT(bugprone-suspicious-memory-comparison)
+  memmove(p->weights, weights, (size_t)p->penalties * sizeof(PetscReal));
+  Assemble(p, weights, p->factors);
+  for (PetscInt j = 0; j < k; j++) p->scale[j] = 1 / sqrt(fabs(p->factors[j + (size_t)j * k]));
+  for (PetscInt j = 0; j < k; j++)
+    for (PetscInt i = 0; i < k; i++) p->factors[i + (size_t)j * k] *= p->scale[i] * p->scale[j];
+  if (k) LAPACKgetrf_(&k, &k, p->factors, &k, p->pivots, &info);
+  p->factored = info ? PETSC_FALSE : PETSC_TRUE;
+  return p->factored;
+}
+
+/* x = sign H^-1 x, for n columns. */
+static void Solve(const BlvProjection *p, PetscReal sign, PetscInt n, PetscReal x[])
+{
+  PetscBLASInt k = (PetscBLASInt)p->k, columns = (PetscBLASInt)n, lead = (PetscBLASInt)p->room, info;
+
+  for (PetscInt j = 0; j < n; j++)
+    for (PetscInt i = 0; i < k; i++) x[i + (size_t)j * lead] *= sign * p->scale[i];
+  if (k) LAPACKgetrs_("N", &k, &columns, p->factors, &k, p->pivots, x, &lead, &info);
+  for (PetscInt j = 0; j < n; j++)
+    for (PetscInt i = 0; i < k; i++) x[i + (size_t)j * lead] *= p->scale[i];
+}
+
+static PetscReal *Unknown(const BlvProjection *p, PetscInt unknown)
+{
+  return p->unknowns + BlvProjectionAt(p, unknown, 0);
+}
+
+/* out = form x, for all samples. */
+static void Apply(const BlvProjection *p, PetscInt form, const PetscReal x[], PetscReal out[])
+{
+  BlvGemm("N", p->k, p->samples, p->k, BlvProjectionForm(p, form), p->room, x, p->room, 0, out, p->room);
+}
+
+/* The sum over the samples of x . y */
+static PetscReal Dot(const BlvProjection *p, const PetscReal x[], const PetscReal y[])
+{
+  PetscReal sum = 0;
+
+  for (PetscInt s = 0; s < p->samples; s++) sum += BlvDot(p->k, x + (size_t)s * p->room, y + (size_t)s * p->room);
+  return sum;
+}
+
+/* J_ij = 2 s_i . N s_j + s_i . K_j q + s_j . K_i q */
+static void Hessian(const BlvProjection *p, PetscReal hessian[])
+{
+  const PetscInt r = p->penalties;
+
+  memset(hessian, 0, (size_t)(r * r) * sizeof(PetscReal));
+  for (PetscInt j = 0; j < r; j++) {
+    PetscReal *weighted = p->work, *pushed = p->work + BlvProjectionAt(p, 1, 0);
+
+    Apply(p, BLV_FORM_LOSS, Unknown(p, BLV_UNKNOWN_SENSITIVITY + j), weighted);
+    Apply(p, BLV_FORM_PENALTY + j, Unknown(p, BLV_UNKNOWN_ADJOINT), pushed);
+    for (PetscInt i = 0; i < r; i++) {
+      const PetscReal *s = Unknown(p, BLV_UNKNOWN_SENSITIVITY + i), half = Dot(p, s, weighted) + Dot(p, s, pushed);
+
+      hessian[i * r + j] += half;
+      hessian[j * r + i] += half;
+    }
+  }
+}
+
+/* H u = b;  J = u . N u - 2 u . N t + t . N t;  H q = -2 N (u - t);  J_i = q . K_i u;  H s_i = -K_i u */
+static void Compute(BlvProjection *p, unsigned wanted, PetscReal *loss, PetscReal gradient[], PetscReal hessian[])
+{
+  const size_t block = BlvProjectionAt(p, 1, 0);
+  const PetscReal *truths = p->loads + block;
+  PetscReal *u = Unknown(p, BLV_UNKNOWN_CONTROL), *q = Unknown(p, BLV_UNKNOWN_ADJOINT);
+
+  memcpy(u, p->loads, block * sizeof(PetscReal));
+  Solve(p, 1, p->samples, u);
+  Apply(p, BLV_FORM_LOSS, u, q);
+  *loss = Dot(p, u, q) - 2 * Dot(p, u, truths);
+  for (PetscInt s = 0; s < p->samples; s++) *loss += p->truth_norms[s];
+  for (size_t i = 0; i < block; i++) q[i] -= truths[i];
+  Solve(p, -2, p->samples, q);
+  for (PetscInt i = 0; i < p->penalties && wanted; i++) {
+    Apply(p, BLV_FORM_PENALTY + i, u, Unknown(p, BLV_UNKNOWN_SENSITIVITY + i));
+    gradient[i] = Dot(p, q, Unknown(p, BLV_UNKNOWN_SENSITIVITY + i));
+  }
+  if (wanted & (BLV_SENSITIVITIES | BLV_HESSIAN))
+    Solve(p, -1, p->samples * p->penalties, Unknown(p, BLV_UNKNOWN_SENSITIVITY));
+  if (wanted & BLV_HESSIAN) Hessian(p, hessian);
+}
+
+PetscErrorCode BlvProjectionSolve(BlvProjection *p, const PetscReal weights[], unsigned wanted, BlvLoss *sum,
+                                  BlvOutcome *outcome)
+{
+  const PetscInt r = p->penalties;
+  PetscReal *gradient = p->values + 1, *hessian = gradient + r;
+
+  PetscCall(BlvBegin(BLV_EVENT_SMALL));
+  p->values[0] = NAN;
+  if (Factor(p, weights)) Compute(p, wanted, p->values, gradient, hessian);
+  PetscCall(BlvEnd(BLV_EVENT_SMALL));
+  PetscCall(BlvShare(p->comm, 1 + r + r * r, p->values));
+  if (!isfinite(p->values[0]))
+    return BlvSetOutcome(outcome, BILEVEL_DIVERGED_LINEAR_SOLVE,
+                         "the Hessian is singular or not finite on the subspace");
+  if (!sum) return BlvShare(p->comm, (PetscInt)BlvProjectionAt(p, r + 2, 0), p->unknowns);
+  sum->value += PetscMax(p->values[0], 0);
+  for (PetscInt i = 0; i < r && (wanted & BLV_GRADIENT); i++) sum->gradient[i] += gradient[i];
+  for (PetscInt i = 0; i < r * r && (wanted & BLV_HESSIAN); i++) sum->hessian[i] += hessian[i];
+  return PETSC_SUCCESS;
+}
+
+static void Symmetrize(PetscInt k, const PetscReal from[], PetscInt lead, PetscReal to[])
+{
+  for (PetscInt j = 0; j < k; j++)
+    for (PetscInt i = 0; i <= j; i++)
+      to[i + (size_t)j * k] = to[j + (size_t)i * k] = (from[i + (size_t)j * lead] + from[j + (size_t)i * lead]) / 2;
+}
+
+/* What a restart keeps, in order of need: the solutions; the previous ones, with which the iteration goes on much as CG
+   would; the sensitivities, which serve nearby weights; and the directions in which the data most outweigh the
+   penalties, which are what the preconditioner misses. `H` is the metric, and `scratch` has room for two more such
+   matrices. */
+static PetscErrorCode ListCandidates(const BlvProjection *p, PetscInt unknowns, const PetscReal H[],
+                                     PetscReal scratch[], PetscReal T[], PetscInt *count)
+{
+  const PetscInt k = p->k, refined = unknowns * p->samples, all = (p->penalties + 2) * p->samples;
+  PetscReal *vectors = scratch, *metric = scratch + (size_t)k * k;
+  PetscBool solved;
+
+  *count = 0;
+  for (PetscInt j = 0; j < all + refined; j++) {
+    const PetscReal *source = j >= refined && j < 2 * refined ? p->previous : p->unknowns;
+
+    PetscCall(PetscArraycpy(T + (size_t)(*count)++ * k, source + (size_t)(j < refined ? j : j - refined) * p->room, k));
+  }
+  Symmetrize(k, BlvProjectionForm(p, BLV_FORM_DATA), p->room, vectors);
+  PetscCall(PetscArraycpy(metric, H, (size_t)k * k));
+  PetscCall(BlvEigen(k, vectors, metric, p->scale, &solved));
+  for (PetscInt j = k - 1; j >= 0 && solved; j--)
+    PetscCall(PetscArraycpy(T + (size_t)(*count)++ * k, vectors + (size_t)j * k, k));
+  return PETSC_SUCCESS;
+}
+
+/* x = T^T x for n columns, with the rows beyond zeroed. */
+static PetscErrorCode Restrict(const BlvProjection *p, const PetscReal T[], PetscInt m, PetscInt n, PetscReal x[],
+                               PetscReal scratch[])
+{
+  BlvGemm("T", m, n, p->k, T, p->k, x, p->room, 0, scratch, m);
+  PetscCall(PetscArrayzero(x, (size_t)n * p->room));
+  for (PetscInt j = 0; j < n; j++) PetscCall(PetscArraycpy(x + (size_t)j * p->room, scratch + (size_t)j * m, m));
+  return PETSC_SUCCESS;
+}
+
+PetscErrorCode BlvProjectionRestart(BlvProjection *p, PetscInt unknowns, PetscInt most, PetscReal **T)
+{
+  const PetscInt k = p->k, columns = (p->penalties + 2) * p->samples;
+  const size_t size = (size_t)k * (size_t)(k + 2 * columns);
+  PetscReal *H, *scratch;
+  PetscInt m;
+
+  PetscCall(BlvBegin(BLV_EVENT_SMALL));
+  PetscCall(PetscMalloc1(size, T));
+  PetscCall(PetscMalloc2(size, &H, 2 * size, &scratch));
+  Assemble(p, p->weights, H);
+  Symmetrize(k, H, k, H);
+  PetscCall(ListCandidates(p, unknowns, H, scratch, *T, &m));
+  PetscCall(BlvOrthonormalize(k, H, 1e-12, most, *T, &m));
+  PetscCallMPI(MPI_Bcast(&m, 1, MPIU_INT, 0, p->comm));
+  PetscCall(BlvShare(p->comm, k * m, *T));
+  for (PetscInt form = 0; form < p->penalties + 2; form++) {
+    BlvGemm("N", k, m, k, BlvProjectionForm(p, form), p->room, *T, k, 0, scratch, k);
+    BlvGemm("T", m, m, k, *T, k, scratch, k, 0, BlvProjectionForm(p, form), p->room);
+  }
+  PetscCall(Restrict(p, *T, m, 2 * p->samples, p->loads, scratch));
+  /* T is orthonormal in H, so a vector's new coordinates are T^T H times its old ones. */
+  BlvGemm("N", k, m, k, H, k, *T, k, 0, scratch + size, k);
+  PetscCall(Restrict(p, scratch + size, m, columns, p->previous, scratch));
+  PetscCall(Restrict(p, scratch + size, m, columns, p->unknowns, scratch));
+  p->k = m;
+  p->factored = PETSC_FALSE;
+  PetscCall(PetscFree2(H, scratch));
+  return BlvEnd(BLV_EVENT_SMALL);
+}
+
+static PetscReal Diagonal(const BlvProjection *p, PetscInt form, PetscInt j)
+{
+  return fabs(BlvProjectionForm(p, form)[j + (size_t)j * p->room]);
+}
+
+static PetscReal Penalty(const BlvProjection *p, const PetscReal weights[], PetscInt j)
+{
+  PetscReal sum = 0;
+
+  for (PetscInt i = 0; i < p->penalties; i++) sum += weights[i] * Diagonal(p, BLV_FORM_PENALTY + i, j);
+  return sum;
+}
+
+/* A weight counts as no less than the value at which its penalty first matters along some basis vector. */
+PetscErrorCode BlvProjectionCompare(const BlvProjection *p, const PetscReal weights[], const PetscReal other[],
+                                    PetscReal *above, PetscReal *spread)
+{
+  PetscReal common = Penalty(p, other, p->k - 1) / Penalty(p, weights, p->k - 1), range[2] = {1, 1};
+
+  if (!(common > 0 && isfinite(common))) common = 1;
+  for (PetscInt i = 0; i < p->penalties; i++) {
+    PetscReal least = INFINITY, ratio;
+
+    for (PetscInt j = 0; j < p->k; j++)
+      least =
+          fmin(least, (Diagonal(p, BLV_FORM_DATA, j) + Penalty(p, weights, j)) / Diagonal(p, BLV_FORM_PENALTY + i, j));
+    ratio = (other[i] / common + 0.1 * least) / (weights[i] + 0.1 * least);
+    range[0] = fmin(range[0], ratio);
+    range[1] = fmax(range[1], ratio);
+  }
+  range[0] = common > 1e-3 && common < 1e3 ? range[1] / range[0] : INFINITY; /* else the shift no longer fits */
+  range[1] *= common;
+  PetscCall(BlvShare(p->comm, 2, range));
+  *spread = range[0];
+  *above = range[1];
+  return PETSC_SUCCESS;
+}

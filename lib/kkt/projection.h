@@ -1,0 +1,48 @@
+/* The small dense problem that a basis V of k vectors gives. Every rank holds all of it. */
+#ifndef BILEVEL_PROJECTION_H
+#define BILEVEL_PROJECTION_H
+
+#include "kkt/subspace.h"
+#include "sys/dense.h"
+
+/* The forms V^T X V, for X = H0, the loss's norm N, and each K_i. */
+enum { BLV_FORM_DATA, BLV_FORM_LOSS, BLV_FORM_PENALTY };
+
+/* Each sample's unknowns: its control, the adjoint q of its loss, and each sensitivity. */
+enum { BLV_UNKNOWN_CONTROL, BLV_UNKNOWN_ADJOINT, BLV_UNKNOWN_SENSITIVITY };
+
+/* Every array has `room` rows, of which k are in use. */
+typedef struct {
+  MPI_Comm comm;
+  PetscInt k, room, samples, penalties;
+  PetscReal *forms;
+  PetscReal *loads;               /* V^T b for each sample, then V^T N truth for each */
+  PetscReal *truth_norms;         /* truth^T N truth */
+  PetscReal *unknowns, *previous; /* the latter as they were before the sample last added to the basis */
+  PetscReal *factors, *scale, *weights, *work, *values;
+  PetscBLASInt *pivots;
+  PetscBool factored; /* for these weights and this basis */
+} BlvProjection;
+
+PetscErrorCode BlvProjectionCreate(MPI_Comm comm, PetscInt room, PetscInt samples, PetscInt penalties,
+                                   BlvProjection *p);
+PetscErrorCode BlvProjectionDestroy(BlvProjection *p);
+PetscReal *BlvProjectionForm(const BlvProjection *p, PetscInt form);
+
+/* Where one unknown of one sample starts, in `unknowns` and in `previous`. */
+size_t BlvProjectionAt(const BlvProjection *p, PetscInt unknown, PetscInt sample);
+
+/* Solves for the unknowns that are wanted. `sum`, unless NULL, gets the loss and its derivatives added. */
+PetscErrorCode BlvProjectionSolve(BlvProjection *p, const PetscReal weights[], unsigned wanted, BlvLoss *sum,
+                                  BlvOutcome *outcome);
+
+/* Shrinks the problem to at most `most` vectors, and gives the new (old k) x (new k) matrix T with which V becomes V T.
+   Only the first `unknowns` kinds of unknown have been refined. Free T with PetscFree(). */
+PetscErrorCode BlvProjectionRestart(BlvProjection *p, PetscInt unknowns, PetscInt most, PetscReal **T);
+
+/* Compares R at `weights` with R at `other`, where it matters in this basis: R(other) lies between above / spread and
+   above times R(weights). */
+PetscErrorCode BlvProjectionCompare(const BlvProjection *p, const PetscReal weights[], const PetscReal other[],
+                                    PetscReal *above, PetscReal *spread);
+
+#endif

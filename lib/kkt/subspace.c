@@ -1,0 +1,414 @@
+/* The basis on the mesh: its residuals, its growth and its restarts.
+
+   A Galerkin residual r is orthogonal to V, so P^-1 r is orthogonal to V in the inner product of P. New vectors
+   therefore need no pass of Gram-Schmidt over the basis, only among themselves. */
+#include "kkt/basis.h"
+#include "kkt/projection.h"
+
+enum { MOST_SAMPLES = 16, STAGE = 16 };
+
+static const PetscReal MEMORY = 3e9;       /* bytes of basis on one rank, by default */
+static const PetscReal STALE = 7;          /* the spread of the weights' ratios at which P is rebuilt */
+static const PetscReal ADJOINT_SLACK = 10; /* q enters the gradient only, which needs fewer digits than u */
+
+struct BlvSubspace_ {
+  BlvKKT kkt;
+  BlvSample **samples;
+  BlvProjection small;
+  BlvBlock V, Z;  /* the basis, and H0 times it */
+  BlvBlock loads; /* each sample's right-hand side b, then each N truth */
+  BlvBlock stage; /* scratch */
+  PetscReal *load_norms, *buffer, *products;
+  PetscInt width;    /* the most unknowns that are refined together */
+  Vec *x, *residual; /* `width` of each, made as needed */
+  PetscBool loaded;
+  PetscBool stuck; /* the basis spans every control, but is too ill-conditioned to meet the tolerance */
+};
+
+/* Some unknowns of some samples. Column j is unknown j % unknowns of sample first + j / unknowns. */
+typedef struct {
+  PetscInt first, samples, unknowns;
+} Chunk;
+
+static PetscErrorCode Affordable(BilevelProblem problem, PetscReal *vectors)
+{
+  PetscInt n;
+  int ranks;
+
+  PetscCall(VecGetSize(problem->state->layout[BLV_U], &n));
+  PetscCallMPI(MPI_Comm_size(BlvComm(problem), &ranks));
+  *vectors = problem->subspace_size ? (PetscReal)problem->subspace_size
+                                    : MEMORY * ranks / (2.0 * sizeof(PetscReal) * (PetscReal)n);
+  return PETSC_SUCCESS;
+}
+
+PetscErrorCode BlvSubspaceGroupSize(BilevelProblem problem, PetscInt *size)
+{
+  PetscReal vectors;
+
+  PetscCall(Affordable(problem, &vectors));
+  *size = (PetscInt)PetscClipInterval(vectors / (3.0 * (PetscReal)(problem->penalties->count + 2)), 1, MOST_SAMPLES);
+  return PETSC_SUCCESS;
+}
+
+PetscErrorCode BlvSubspaceCreate(BlvKKT kkt, PetscInt count, BlvSample *const samples[], PetscReal share,
+                                 BlvSubspace *subspace)
+{
+  const PetscInt r = kkt->problem->penalties->count;
+  PetscReal vectors;
+  PetscInt room, n;
+  BlvSubspace self;
+
+  PetscCall(Affordable(kkt->problem, &vectors));
+  PetscCall(VecGetSize(kkt->u, &n));
+  vectors *= share;
+  if (!kkt->problem->subspace_size)
+    vectors = PetscMin(vectors, 260.0 + 40.0 * (PetscReal)count); /* beyond, dense work dominates */
+  room = PetscMin(n, PetscMax((PetscInt)vectors, 3 * count * (r + 2)));
+  PetscCall(PetscNew(&self));
+  *subspace = self;
+  self->kkt = kkt;
+  self->width = PetscMax(BLV_CHUNK, r + 2);
+  PetscCall(PetscCalloc6(count, &self->samples, 2 * count, &self->load_norms,
+                         (size_t)self->width * (size_t)((r + 3) * room + 2 * count), &self->buffer,
+                         self->width * (2 * self->width + 3), &self->products, self->width, &self->x, self->width,
+                         &self->residual));
+  PetscCall(PetscArraycpy(self->samples, samples, count));
+  PetscCall(BlvProjectionCreate(BlvComm(kkt->u), room, count, r, &self->small));
+  PetscCall(BlvBlockCreate(kkt->u, room, &self->V));
+  PetscCall(BlvBlockCreate(kkt->u, room, &self->Z));
+  PetscCall(BlvBlockCreate(kkt->u, 2 * count, &self->loads));
+  return BlvBlockCreate(kkt->u, PetscMax(STAGE, self->width), &self->stage);
+}
+
+PetscErrorCode BlvSubspaceDestroy(BlvSubspace *subspace)
+{
+  BlvSubspace self = *subspace;
+
+  if (!self) return PETSC_SUCCESS;
+  for (PetscInt j = 0; j < self->width; j++) {
+    PetscCall(VecDestroy(&self->x[j]));
+    PetscCall(VecDestroy(&self->residual[j]));
+  }
+  PetscCall(BlvBlockDestroy(&self->V));
+  PetscCall(BlvBlockDestroy(&self->Z));
+  PetscCall(BlvBlockDestroy(&self->loads));
+  PetscCall(BlvBlockDestroy(&self->stage));
+  PetscCall(BlvProjectionDestroy(&self->small));
+  PetscCall(PetscFree6(self->samples, self->load_norms, self->buffer, self->products, self->x, self->residual));
+  return PetscFree(*subspace);
+}
+
+void BlvSubspaceForget(BlvSubspace subspace)
+{
+  subspace->small.k = 0;
+  subspace->small.factored = subspace->loaded = subspace->stuck = PETSC_FALSE;
+}
+
+/* b is minus the gradient at u = 0. */
+static PetscErrorCode Load(BlvSubspace self, const PetscReal weights[])
+{
+  BlvKKT kkt = self->kkt;
+  BlvOutcome *outcome = &kkt->problem->outcome;
+  const PetscInt count = self->small.samples;
+  Vec load = kkt->work[0];
+
+  if (self->loaded) return PETSC_SUCCESS;
+  PetscCall(VecSet(kkt->u, 0));
+  PetscCall(VecSet(kkt->y, 0));
+  if (kkt->problem->state->source) BlvTry(outcome, BlvStateSolve(kkt->problem->state, kkt->u, kkt->y, outcome));
+  for (PetscInt s = 0; s < count; s++) {
+    const BlvSample *sample = self->samples[s];
+
+    PetscCall(BlvKKTSelect(kkt, self->samples[s], weights));
+    BlvTry(outcome, BlvKKTLinearize(kkt, kkt->y, kkt->u));
+    PetscCall(VecAXPBY(load, -1, 0, kkt->gradient));
+    PetscCall(VecNorm(load, NORM_2, &self->load_norms[s]));
+    PetscCall(BlvBlockSet(self->loads, s, load));
+    PetscCall(sample->truth ? BlvMult(sample->operators.loss_norm, sample->truth, load) : VecSet(load, 0));
+    if (sample->truth) PetscCall(VecDot(sample->truth, load, &self->small.truth_norms[s]));
+    PetscCall(VecNorm(load, NORM_2, &self->load_norms[count + s]));
+    PetscCall(BlvBlockSet(self->loads, count + s, load));
+  }
+  self->loaded = PETSC_TRUE;
+  return PETSC_SUCCESS;
+}
+
+PetscErrorCode BlvSubspaceEvaluate(BlvSubspace subspace, const PetscReal weights[], unsigned wanted, BlvLoss *sum)
+{
+  BlvOutcome *outcome = &subspace->kkt->problem->outcome;
+
+  BlvTry(outcome, Load(subspace, weights));
+  return BlvProjectionSolve(&subspace->small, weights, wanted, sum, outcome);
+}
+
+/* out[j] = block times the coordinates of the chunk's column j. */
+static PetscErrorCode Expand(BlvSubspace self, BlvBlock block, Chunk chunk, Vec out[])
+{
+  const BlvProjection *small = &self->small;
+  const PetscInt columns = chunk.samples * chunk.unknowns;
+
+  for (PetscInt j = 0; j < columns; j++)
+    PetscCall(PetscArraycpy(
+        self->buffer + j * small->k,
+        small->unknowns + BlvProjectionAt(small, j % chunk.unknowns, chunk.first + j / chunk.unknowns), small->k));
+  PetscCall(BlvBlockCombine(block, small->k, columns, self->buffer, self->stage));
+  for (PetscInt j = 0; j < columns; j++) {
+    if (!out[j]) PetscCall(VecDuplicate(self->kkt->u, &out[j]));
+    PetscCall(BlvBlockGet(self->stage, j, out[j]));
+  }
+  return PETSC_SUCCESS;
+}
+
+/* The right-hand side of one unknown's equation, given the sample's control u. */
+static PetscErrorCode RightHandSide(BlvSubspace self, PetscInt s, PetscInt unknown, Vec u, Vec rhs)
+{
+  BilevelProblem problem = self->kkt->problem;
+
+  if (unknown == BLV_UNKNOWN_CONTROL) return BlvBlockGet(self->loads, s, rhs);
+  if (unknown == BLV_UNKNOWN_ADJOINT) {
+    if (!self->samples[s]->truth) return VecSet(rhs, 0);
+    PetscCall(VecWAXPY(problem->control_work, -1, u, self->samples[s]->truth));
+    return BlvLossMult(problem, self->samples[s], problem->control_work, rhs);
+  }
+  PetscCall(BlvMult(problem->penalties->items[unknown - BLV_UNKNOWN_SENSITIVITY].function.hessian, u, rhs));
+  return VecScale(rhs, -1);
+}
+
+/* Leaves the chunk's residuals in `residual`. `sizes` gets three numbers a column: x . R x, x . x and rhs . rhs. */
+static PetscErrorCode Residuals(BlvSubspace self, Chunk chunk, PetscReal sizes[])
+{
+  BlvKKT kkt = self->kkt;
+  Vec rhs = kkt->work[0], penalty = kkt->work[1];
+
+  PetscCall(Expand(self, self->V, chunk, self->x));
+  PetscCall(Expand(self, self->Z, chunk, self->residual));
+  for (PetscInt j = 0; j < chunk.samples * chunk.unknowns; j++) {
+    const PetscInt unknown = j % chunk.unknowns;
+
+    PetscCall(RightHandSide(self, chunk.first + j / chunk.unknowns, unknown, self->x[j - unknown], rhs));
+    PetscCall(VecSet(penalty, 0));
+    PetscCall(BlvPenaltiesMultAdd(kkt->problem->penalties, kkt->weights, 1, self->x[j], penalty));
+    PetscCall(VecAXPBYPCZ(self->residual[j], 1, -1, -1, rhs, penalty));
+    PetscCall(BlvVecLocalDot(self->x[j], penalty, &sizes[3 * j]));
+    PetscCall(BlvVecLocalDot(self->x[j], self->x[j], &sizes[3 * j + 1]));
+    PetscCall(BlvVecLocalDot(rhs, rhs, &sizes[3 * j + 2]));
+  }
+  return PETSC_SUCCESS;
+}
+
+/* The relative error of a column, from its sizes and its squared residual in the P^-1 norm. P is at most `above` R. */
+static PetscReal Error(BlvSubspace self, Chunk chunk, PetscInt j, const PetscReal sizes[], PetscReal square,
+                       PetscReal above, PetscReal rtol)
+{
+  const BlvPreconditioner *p = &self->kkt->preconditioner;
+  const PetscBool adjoint = (PetscBool)(j % chunk.unknowns == BLV_UNKNOWN_ADJOINT);
+  const PetscReal slack = (adjoint ? ADJOINT_SLACK : 1) * (p->exact ? 1 : 1e-3);
+  const PetscReal size = sqrt((fabs(sizes[0]) + p->shift / above * sizes[1]) / above);
+  const PetscReal rhs_norm =
+      sqrt(sizes[2]) + (adjoint ? 2 * self->load_norms[self->small.samples + chunk.first + j / chunk.unknowns] : 0);
+  const PetscReal noise = BlvPreconditionerFloor(self->kkt, rhs_norm, sqrt(sizes[1]) * PetscMax(1, 1 / above));
+
+  return square == 0 ? 0 : sqrt(fabs(square)) / PetscMax(slack * size, noise / rtol);
+}
+
+/* Sends the m newest basis vectors, times each form's matrix, through the stage. `out` gets V^T times them, locally. */
+static PetscErrorCode ProjectForms(BlvSubspace self, PetscInt k, PetscInt m, PetscReal out[])
+{
+  BlvKKT kkt = self->kkt;
+  const BlvPenalty *items = kkt->problem->penalties->items;
+  const PetscInt total = (self->small.penalties + 2) * m;
+
+  for (PetscInt j = 0; j < total; j++) {
+    const PetscInt form = j / m, staged = j % STAGE + 1;
+    Vec product = form == BLV_FORM_DATA ? self->x[j] : kkt->work[0];
+
+    if (form != BLV_FORM_DATA)
+      PetscCall(BlvMult(form == BLV_FORM_LOSS ? kkt->sample->operators.loss_norm
+                                              : items[form - BLV_FORM_PENALTY].function.hessian,
+                        self->residual[j % m], product));
+    PetscCall(BlvBlockSet(self->stage, staged - 1, product));
+    if (staged == STAGE || j == total - 1)
+      PetscCall(BlvBlockProject(self->V, k, self->stage, staged, out + (size_t)(j + 1 - staged) * k));
+  }
+  return PETSC_SUCCESS;
+}
+
+/* Appends the first m of `residual` to the basis, and borders the small problem after one reduction. */
+static PetscErrorCode Append(BlvSubspace self, PetscInt m)
+{
+  BlvProjection *small = &self->small;
+  const PetscInt old = small->k, k = old + m, forms = small->penalties + 2, loads = 2 * small->samples;
+  PetscReal *columns = self->buffer, *rows = columns + (size_t)forms * m * k, *new_loads = rows + (size_t)old * m;
+
+  BlvTry(&self->kkt->problem->outcome, BlvKKTMultData(self->kkt, m, self->residual, self->x));
+  for (PetscInt j = 0; j < m; j++) {
+    PetscCall(BlvBlockSet(self->V, old + j, self->residual[j]));
+    PetscCall(BlvBlockSet(self->Z, old + j, self->x[j]));
+  }
+  PetscCall(ProjectForms(self, k, m, columns));
+  PetscCall(BlvBlockProject(self->Z, old, BlvBlockFrom(self->V, old), m, rows));
+  PetscCall(BlvBlockProject(self->loads, loads, BlvBlockFrom(self->V, old), m, new_loads));
+  PetscCallMPI(
+      MPI_Allreduce(MPI_IN_PLACE, columns, (int)(m * (forms * k + old + loads)), MPIU_REAL, MPI_SUM, small->comm));
+  for (PetscInt j = 0; j < m; j++) {
+    for (PetscInt form = 0; form < forms; form++) {
+      const PetscReal *column = columns + (size_t)(form * m + j) * k,
+                      *row = form == BLV_FORM_DATA ? rows + (size_t)j * old : column;
+      PetscReal *matrix = BlvProjectionForm(small, form);
+
+      PetscCall(PetscArraycpy(matrix + (size_t)(old + j) * small->room, column, k));
+      for (PetscInt i = 0; i < old; i++) matrix[old + j + (size_t)i * small->room] = row[i];
+    }
+    for (PetscInt i = 0; i < loads; i++) small->loads[old + j + (size_t)i * small->room] = new_loads[i + j * loads];
+  }
+  small->k = k;
+  small->factored = PETSC_FALSE;
+  return PETSC_SUCCESS;
+}
+
+/* Combines the preconditioned residuals x by the m columns of T into `residual`, and remembers where the chunk stood.
+ */
+static PetscErrorCode Grow(BlvSubspace self, Chunk chunk, PetscInt m, const PetscReal T[])
+{
+  BlvProjection *small = &self->small;
+  const PetscInt columns = chunk.samples * chunk.unknowns;
+
+  for (PetscInt j = 0; j < m; j++) {
+    PetscCall(VecSet(self->residual[j], 0));
+    PetscCall(VecMAXPY(self->residual[j], columns, T + j * columns, self->x));
+  }
+  for (PetscInt j = 0; j < columns; j++) {
+    const size_t at = BlvProjectionAt(small, j % chunk.unknowns, chunk.first + j / chunk.unknowns);
+
+    PetscCall(PetscArraycpy(small->previous + at, small->unknowns + at, small->k));
+  }
+  return Append(self, m);
+}
+
+static PetscErrorCode RefineChunk(BlvSubspace self, Chunk chunk, PetscReal above, PetscReal rtol, PetscReal *error)
+{
+  BlvOutcome *outcome = &self->kkt->problem->outcome;
+  const PetscInt n = chunk.samples * chunk.unknowns;
+  PetscReal *gram = self->products, *sizes = gram + n * n, *T = sizes + 3 * n;
+  PetscInt m = 0;
+
+  PetscCall(Residuals(self, chunk, sizes));
+  BlvTry(outcome, BlvPreconditionerApply(self->kkt, n, self->residual, self->x));
+  for (PetscInt j = 0; j < n; j++)
+    for (PetscInt i = 0; i <= j; i++) {
+      PetscCall(BlvVecLocalDot(self->x[i], self->residual[j], &gram[i + j * n]));
+      gram[j + i * n] = gram[i + j * n];
+    }
+  PetscCallMPI(MPI_Allreduce(MPI_IN_PLACE, gram, (int)(n * (n + 3)), MPIU_REAL, MPI_SUM, self->small.comm));
+  PetscCall(PetscArrayzero(T, n * n));
+  for (PetscInt j = 0; j < n; j++) {
+    const PetscReal own = Error(self, chunk, j, sizes + 3 * j, gram[j + j * n], above, rtol);
+
+    if (isnan(own)) return BlvSetOutcome(outcome, BILEVEL_DIVERGED_DOMAIN, "a residual of the subspace is NaN");
+    if (own > rtol) T[j + n * m++] = 1;
+    *error = PetscMax(*error, own);
+  }
+  if (!m) return PETSC_SUCCESS;
+  PetscCall(BlvOrthonormalize(n, gram, 1e-4, self->small.room - self->small.k, T, &m));
+  PetscCallMPI(MPI_Bcast(&m, 1, MPIU_INT, 0, self->small.comm));
+  PetscCall(BlvShare(self->small.comm, n * m, T));
+  return m ? Grow(self, chunk, m, T) : PETSC_SUCCESS;
+}
+
+static PetscErrorCode Restart(BlvSubspace self, const PetscReal weights[], Chunk chunk)
+{
+  BlvOutcome *outcome = &self->kkt->problem->outcome;
+  BlvProjection *small = &self->small;
+  const PetscInt k = small->k, most = PetscMin(PetscMax(small->room / 2, 2 * chunk.unknowns * small->samples), k - 1);
+  PetscReal *T;
+
+  BlvTry(outcome, BlvProjectionSolve(small, weights, BLV_SENSITIVITIES, NULL, outcome));
+  PetscCall(BlvProjectionRestart(small, chunk.unknowns, most, &T));
+  PetscCall(BlvBlockTransform(self->V, k, small->k, T));
+  PetscCall(BlvBlockTransform(self->Z, k, small->k, T));
+  return PetscFree(T);
+}
+
+/* P serves as long as the weights keep roughly its ratios. */
+static PetscErrorCode Precondition(BlvSubspace self, PetscReal *above)
+{
+  BlvKKT kkt = self->kkt;
+  PetscReal spread = INFINITY;
+
+  if (kkt->preconditioner.valid && self->small.k)
+    PetscCall(BlvProjectionCompare(&self->small, kkt->weights, kkt->preconditioner.weights, above, &spread));
+  if (spread <= STALE) return PETSC_SUCCESS;
+  *above = 1;
+  return BlvPreconditionerSetUp(kkt);
+}
+
+static PetscInt CountUnknowns(BlvSubspace self, unsigned wanted)
+{
+  if (wanted & (BLV_SENSITIVITIES | BLV_HESSIAN)) return self->small.penalties + 2;
+  return wanted & BLV_GRADIENT ? 2 : 1;
+}
+
+PetscErrorCode BlvSubspaceRefine(BlvSubspace subspace, const PetscReal weights[], unsigned wanted, PetscReal rtol,
+                                 PetscReal *error)
+{
+  BlvOutcome *outcome = &subspace->kkt->problem->outcome;
+  BlvProjection *small = &subspace->small;
+  Chunk chunk = {.unknowns = CountUnknowns(subspace, wanted)};
+  PetscReal above = 1;
+  PetscInt n;
+
+  *error = 0;
+  PetscCall(VecGetSize(subspace->kkt->u, &n));
+  BlvTry(outcome, Load(subspace, weights));
+  PetscCall(BlvKKTSelect(subspace->kkt, subspace->samples[0], weights));
+  BlvTry(outcome, Precondition(subspace, &above));
+  for (; chunk.first < small->samples; chunk.first += chunk.samples) {
+    const PetscReal before = *error;
+
+    chunk.samples = PetscMin(subspace->width / chunk.unknowns, small->samples - chunk.first);
+    if (small->room < n ? small->k + chunk.samples * chunk.unknowns > small->room : subspace->stuck)
+      BlvTry(outcome, Restart(subspace, weights, chunk));
+    BlvTry(outcome, BlvProjectionSolve(small, weights, chunk.unknowns > 2 ? BLV_SENSITIVITIES : 0U, NULL, outcome));
+    const PetscBool whole = (PetscBool)(small->k == n);
+    *error = 0;
+    BlvTry(outcome, RefineChunk(subspace, chunk, above, rtol, error));
+    subspace->stuck = (PetscBool)(whole && *error > rtol);
+    *error = PetscMax(*error, before);
+  }
+  return PETSC_SUCCESS;
+}
+
+PetscErrorCode BlvSubspaceExtract(BlvSubspace subspace, const PetscReal weights[], unsigned wanted, BlvLoss *sum)
+{
+  BilevelProblem problem = subspace->kkt->problem;
+  BlvOutcome *outcome = &problem->outcome;
+  const PetscBool sensitivities = (PetscBool)((wanted & BLV_SENSITIVITIES) != 0);
+  Chunk chunk = {.unknowns = CountUnknowns(subspace, wanted & BLV_SENSITIVITIES)};
+  const PetscReal before = sum->value;
+
+  BlvTry(outcome, BlvSubspaceEvaluate(subspace, weights, wanted, sum));
+  BlvTry(outcome, BlvProjectionSolve(&subspace->small, weights, wanted & BLV_SENSITIVITIES, NULL, outcome));
+  sum->value = before;
+  for (PetscInt s = 0; s < subspace->small.samples; s++) {
+    BlvSample *sample = subspace->samples[s];
+
+    if (s == chunk.first + chunk.samples) {
+      chunk.first = s;
+      chunk.samples = PetscMin(subspace->width / chunk.unknowns, subspace->small.samples - s);
+      PetscCall(Expand(subspace, subspace->V, chunk, subspace->x));
+    }
+    Vec *own = subspace->x + (s - chunk.first) * chunk.unknowns;
+    PetscCall(BlvSolutionPrepare(problem, weights, sensitivities, &sample->latest));
+    PetscCall(VecCopy(own[BLV_UNKNOWN_CONTROL], sample->latest.control));
+    for (PetscInt i = BLV_UNKNOWN_SENSITIVITY; i < chunk.unknowns; i++)
+      PetscCall(VecCopy(own[i], sample->latest.sensitivities[i - BLV_UNKNOWN_SENSITIVITY]));
+    if (sample->truth)
+      BlvTry(outcome, BlvLossEvaluate(problem, sample, sample->latest.control, &sample->loss, NULL, outcome));
+    if (sample->truth) sum->value += sample->loss;
+    sample->latest.has_sensitivities = sensitivities;
+    sample->latest.valid = PETSC_TRUE;
+    problem->work[BILEVEL_WORK_INVERSIONS]++;
+  }
+  return PETSC_SUCCESS;
+}

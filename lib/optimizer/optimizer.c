@@ -1,0 +1,197 @@
+/* The handle of an optimizer: its life cycle, its types and its settings. */
+#include "optimizer/optimizer.h"
+#include "sys/options.h"
+
+static PetscFunctionList methods;
+
+static PetscErrorCode ForgetMethods(void)
+{
+  return PetscFunctionListDestroy(&methods);
+}
+
+static PetscErrorCode RegisterBuiltIns(void)
+{
+  PetscCall(BlvInitializePackage());
+  if (methods) return PETSC_SUCCESS;
+  PetscCall(PetscFunctionListAdd(&methods, BILEVEL_OPTIMIZER_NEWTON, BlvOptimizeNewton));
+  PetscCall(PetscFunctionListAdd(&methods, BILEVEL_OPTIMIZER_QUASINEWTON, BlvOptimizeQuasiNewton));
+  PetscCall(PetscFunctionListAdd(&methods, BILEVEL_OPTIMIZER_TAO, BlvOptimizeTao));
+  PetscCall(PetscFunctionListAdd(&methods, BILEVEL_OPTIMIZER_PAPER, BlvOptimizePaper));
+  return PetscRegisterFinalize(ForgetMethods);
+}
+
+PetscErrorCode BilevelOptimizerRegister(const char type[], BilevelOptimizerMethodFn *method)
+{
+  PetscCall(RegisterBuiltIns());
+  BlvCheckPointer(type);
+  BlvCheckPointer(method);
+  return PetscFunctionListAdd(&methods, type, method);
+}
+
+PetscErrorCode BilevelOptimizerCreate(BilevelProblem problem, BilevelOptimizer *optimizer)
+{
+  BilevelOptimizer self;
+
+  PetscCall(RegisterBuiltIns());
+  BlvCheckHandle(problem, BLV_PROBLEM);
+  BlvCheckPointer(optimizer);
+  PetscCall(PetscHeaderCreate(self, BlvClassIds[BLV_OPTIMIZER], "BilevelOptimizer", "Outer method", "Bilevel",
+                              BlvComm(problem), BilevelOptimizerDestroy, BilevelOptimizerView));
+  *optimizer = self;
+  self->tol = 1e-8;
+  self->max_it = 500;
+  self->loss = NAN;
+  PetscCall(BlvKeep(&self->problem, problem));
+  PetscCall(BlvInheritOptions(problem, self));
+  return BilevelOptimizerSetType(self, BILEVEL_OPTIMIZER_NEWTON);
+}
+
+PetscErrorCode BilevelOptimizerDestroy(BilevelOptimizer *optimizer)
+{
+  BilevelOptimizer self;
+
+  PetscCall(BlvRelease(optimizer, BLV_OPTIMIZER, &self));
+  if (!self) return PETSC_SUCCESS;
+  PetscCall(PetscFree5(self->lower, self->upper, self->reference, self->weights, self->gradient));
+  PetscCall(PetscFree(self->history));
+  PetscCall(PetscFree(self->monitors));
+  PetscCall(PetscFree(self->start));
+  PetscCall(PetscFree(self->checkpoint));
+  PetscCall(BilevelProblemDestroy(&self->problem));
+  return PetscHeaderDestroy(&self);
+}
+
+static PetscErrorCode ViewResult(BilevelOptimizer optimizer, PetscViewer viewer)
+{
+  static const char *const places[] = {", on its lower bound", "", ", on its upper bound"};
+
+  PetscCall(PetscViewerASCIIPrintf(viewer, "%s after %" PetscInt_FMT " iterations: %s\n",
+                                   BilevelReasonName(optimizer->outcome.reason), PetscMax(optimizer->iterates - 1, 0),
+                                   optimizer->outcome.detail));
+  PetscCall(PetscViewerASCIIPrintf(viewer, "loss %.8g\n", optimizer->loss));
+  for (PetscInt i = 0; i < optimizer->count; i++) {
+    BilevelBound active = BILEVEL_BOUND_NONE;
+
+    PetscCall(BilevelOptimizerGetBounds(optimizer, i, NULL, NULL, &active));
+    PetscCall(PetscViewerASCIIPrintf(viewer, "%s: weight %.6e in [%.1e, %.1e]%s\n",
+                                     optimizer->problem->penalties->items[i].name, optimizer->weights[i],
+                                     optimizer->lower[i], optimizer->upper[i], places[active + 1]));
+  }
+  return PETSC_SUCCESS;
+}
+
+PetscErrorCode BilevelOptimizerView(BilevelOptimizer optimizer, PetscViewer viewer)
+{
+  BlvCheckHandle(optimizer, BLV_OPTIMIZER);
+  PetscCall(BlvGetViewer(optimizer, &viewer));
+  PetscCall(PetscObjectPrintClassNamePrefixType((PetscObject)optimizer, viewer));
+  PetscCall(PetscViewerASCIIPushTab(viewer));
+  PetscCall(PetscViewerASCIIPrintf(viewer, "tol %g, max_it %" PetscInt_FMT ", %s start\n", optimizer->tol,
+                                   optimizer->max_it, optimizer->start ? "given" : "automatic"));
+  if (optimizer->checkpoint) PetscCall(PetscViewerASCIIPrintf(viewer, "checkpoint %s\n", optimizer->checkpoint));
+  if (optimizer->outcome.reason) PetscCall(ViewResult(optimizer, viewer));
+  PetscCall(BilevelProblemView(optimizer->problem, viewer));
+  return PetscViewerASCIIPopTab(viewer);
+}
+
+PetscErrorCode BilevelOptimizerSetOptionsPrefix(BilevelOptimizer optimizer, const char prefix[])
+{
+  BlvCheckHandle(optimizer, BLV_OPTIMIZER);
+  return PetscObjectSetOptionsPrefix((PetscObject)optimizer, prefix);
+}
+
+PetscErrorCode BilevelOptimizerSetFromOptions(BilevelOptimizer optimizer)
+{
+  BlvCheckHandle(optimizer, BLV_OPTIMIZER);
+  const BlvOptions options = {(PetscObject)optimizer, "BilevelOptimizer"};
+  const char *type, *tao_type, *checkpoint;
+  PetscReal tol = optimizer->tol;
+  PetscInt max_it = optimizer->max_it;
+
+  PetscCall(BlvOptionText(options, "-bilevel_optimizer_type", "Outer method: newton, quasinewton, tao or paper",
+                          options.owner->type_name, &type));
+  PetscCall(BlvOptionText(options, "-bilevel_optimizer_tao_type", "Bounded TAO type, which implies the method tao",
+                          "bqnls", &tao_type));
+  PetscCall(BlvOptionReal(options, "-bilevel_optimizer_tol", "Relative decrease of the loss that is still worth a step",
+                          &tol));
+  PetscCall(BlvOptionInt(options, "-bilevel_optimizer_max_it", "Most outer iterations", &max_it));
+  PetscCall(BlvOptionText(options, "-bilevel_optimizer_checkpoint",
+                          "File to write after each iteration, and to resume from", "none", &checkpoint));
+  PetscCall(BlvOptionFlag(options, "-bilevel_optimizer_monitor", "Print each iterate", &optimizer->print_iterates));
+  PetscCall(
+      BlvOptionFlag(options, "-bilevel_optimizer_view", "Print the set-up and the result", &optimizer->view_result));
+  BlvCheck(tol > 0, PETSC_ERR_ARG_OUTOFRANGE, "Option -bilevel_optimizer_tol is %g; it must be between 0 and 1", tol);
+  if (type || tao_type) PetscCall(BilevelOptimizerSetType(optimizer, type ? type : BILEVEL_OPTIMIZER_TAO));
+  if (checkpoint) PetscCall(BilevelOptimizerSetCheckpoint(optimizer, checkpoint));
+  PetscCall(BilevelOptimizerSetTolerances(optimizer, tol, max_it));
+  optimizer->from_options = PETSC_TRUE;
+  PetscCall(BlvInheritOptions(optimizer, optimizer->problem));
+  return BilevelProblemSetFromOptions(optimizer->problem);
+}
+
+PetscErrorCode BilevelOptimizerGetProblem(BilevelOptimizer optimizer, BilevelProblem *problem)
+{
+  BlvCheckHandle(optimizer, BLV_OPTIMIZER);
+  BlvCheckPointer(problem);
+  *problem = optimizer->problem;
+  return PETSC_SUCCESS;
+}
+
+PetscErrorCode BilevelOptimizerSetType(BilevelOptimizer optimizer, const char type[])
+{
+  BilevelOptimizerMethodFn *method = NULL;
+
+  BlvCheckHandle(optimizer, BLV_OPTIMIZER);
+  BlvCheckPointer(type);
+  PetscCall(PetscFunctionListFind(methods, type, &method));
+  BlvCheck(method, PETSC_ERR_ARG_UNKNOWN_TYPE,
+           "The optimizer type \"%s\" is unknown; the built-in ones are newton, quasinewton, tao and paper", type);
+  optimizer->method = method;
+  return PetscObjectChangeTypeName((PetscObject)optimizer, type);
+}
+
+PetscErrorCode BilevelOptimizerSetTolerances(BilevelOptimizer optimizer, PetscReal tol, PetscInt max_it)
+{
+  const PetscReal both[2] = {tol, (PetscReal)max_it};
+
+  BlvCheckHandle(optimizer, BLV_OPTIMIZER);
+  PetscCall(BlvCheckSame(BlvComm(optimizer), 2, both, "tol or max_it"));
+  BlvCheck(tol == PETSC_DEFAULT || (tol > 0 && tol < 1), PETSC_ERR_ARG_OUTOFRANGE,
+           "The optimizer's tol is %g; it must be between 0 and 1", tol);
+  BlvCheck(max_it == PETSC_DEFAULT || max_it >= 0, PETSC_ERR_ARG_OUTOFRANGE,
+           "The optimizer's max_it is %" PetscInt_FMT "; it must not be negative", max_it);
+  if (tol > 0) optimizer->tol = tol;
+  if (max_it >= 0) optimizer->max_it = max_it;
+  return PETSC_SUCCESS;
+}
+
+PetscErrorCode BilevelOptimizerSetStart(BilevelOptimizer optimizer, const PetscReal weights[])
+{
+  PetscBool given;
+
+  BlvCheckHandle(optimizer, BLV_OPTIMIZER);
+  PetscCall(BlvAny(BlvComm(optimizer), (PetscBool)(weights != NULL), &given));
+  if (given) PetscCall(BlvPenaltiesCheckWeights(optimizer->problem->penalties, weights, PETSC_TRUE));
+  PetscCall(PetscFree(optimizer->start));
+  if (!weights) return PETSC_SUCCESS;
+  optimizer->start_count = optimizer->problem->penalties->count;
+  PetscCall(PetscMalloc1(optimizer->start_count, &optimizer->start));
+  return PetscArraycpy(optimizer->start, weights, optimizer->start_count);
+}
+
+PetscErrorCode BilevelOptimizerAddMonitor(BilevelOptimizer optimizer, BilevelOptimizerMonitorFn *monitor, void *ctx)
+{
+  BlvCheckHandle(optimizer, BLV_OPTIMIZER);
+  BlvCheckPointer(monitor);
+  PetscCall(BlvGrow(&optimizer->monitors, sizeof(BlvMonitor), optimizer->monitor_count));
+  optimizer->monitors[optimizer->monitor_count++] = (BlvMonitor){monitor, ctx};
+  return PETSC_SUCCESS;
+}
+
+PetscErrorCode BilevelOptimizerSetCheckpoint(BilevelOptimizer optimizer, const char path[])
+{
+  BlvCheckHandle(optimizer, BLV_OPTIMIZER);
+  BlvCheck(!path || path[0], PETSC_ERR_ARG_WRONG, "The checkpoint's path is empty");
+  PetscCall(PetscFree(optimizer->checkpoint));
+  return PetscStrallocpy(path, &optimizer->checkpoint);
+}

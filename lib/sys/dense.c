@@ -1,0 +1,80 @@
+#include "sys/dense.h"
+#include <petscblaslapack.h>
+
+void BlvGemm(const char op[], PetscInt m, PetscInt n, PetscInt k, const PetscReal A[], PetscInt lda,
+             const PetscReal B[], PetscInt ldb, PetscReal beta, PetscReal C[], PetscInt ldc)
+{
+  const PetscBLASInt size[3] = {(PetscBLASInt)m, (PetscBLASInt)n, (PetscBLASInt)k};
+  const PetscBLASInt lead[3] = {(PetscBLASInt)PetscMax(lda, 1), (PetscBLASInt)PetscMax(ldb, 1),
+                                (PetscBLASInt)PetscMax(ldc, 1)};
+  const PetscReal one = 1;
+
+  if (!m || !n) return;
+  if (k) {
+    BLASgemm_(op, "N", &size[0], &size[1], &size[2], &one, A, &lead[0], B, &lead[1], &beta, C, &lead[2]);
+    return;
+  }
+  for (PetscInt j = 0; j < n; j++)
+    for (PetscReal *entry = C + (size_t)j * ldc, *end = entry + m; entry < end; entry++)
+      *entry = beta == 0 ? 0 : beta * *entry;
+}
+
+PetscReal BlvDot(PetscInt n, const PetscReal x[], const PetscReal y[])
+{
+  const PetscBLASInt size = (PetscBLASInt)n, one = 1;
+
+  return n ? BLASdot_(&size, x, &one, y, &one) : 0;
+}
+
+PetscErrorCode BlvEigen(PetscInt n, PetscReal A[], PetscReal metric[], PetscReal eigenvalues[], PetscBool *solved)
+{
+  PetscBLASInt size = (PetscBLASInt)n, room = 66 * size, kind = 1, info = 0;
+  PetscReal *work;
+
+  *solved = PETSC_TRUE;
+  if (!n) return PETSC_SUCCESS;
+  PetscCall(PetscMalloc1(room, &work));
+  PetscCall(PetscFPTrapPush(PETSC_FP_TRAP_OFF));
+  if (metric) LAPACKsygv_(&kind, "V", "L", &size, A, &size, metric, &size, eigenvalues, work, &room, &info);
+  else LAPACKsyev_("V", "L", &size, A, &size, eigenvalues, work, &room, &info);
+  PetscCall(PetscFPTrapPop());
+  *solved = info ? PETSC_FALSE : PETSC_TRUE;
+  return PetscFree(work);
+}
+
+/* Classical Gram-Schmidt, twice. `images` holds the metric times each column that was kept. */
+PetscErrorCode BlvOrthonormalize(PetscInt n, const PetscReal metric[], PetscReal drop, PetscInt most, PetscReal T[],
+                                 PetscInt *count)
+{
+  PetscReal *images, *overlap;
+  PetscInt kept = 0;
+
+  PetscCall(PetscMalloc2((size_t)n * (size_t)*count, &images, *count, &overlap));
+  for (PetscInt j = 0; j < *count && kept < most; j++) {
+    PetscReal *column = T + (size_t)kept * n, *image = images + (size_t)kept * n, before, after;
+
+    PetscCall(PetscArraymove(column, T + (size_t)j * n, n));
+    BlvGemm("N", n, 1, n, metric, n, column, n, 0, image, n);
+    before = BlvDot(n, column, image);
+    for (int pass = 0; pass < 2; pass++) {
+      for (PetscInt i = 0; i < kept; i++) overlap[i] = -BlvDot(n, images + (size_t)i * n, column);
+      BlvGemm("N", n, 1, kept, T, n, overlap, kept, 1, column, n);
+    }
+    BlvGemm("N", n, 1, n, metric, n, column, n, 0, image, n);
+    after = BlvDot(n, column, image);
+    if (!(before > 0 && after > drop * drop * before)) continue;
+    for (PetscInt i = 0; i < n; i++) {
+      column[i] /= sqrt(after);
+      image[i] /= sqrt(after);
+    }
+    kept++;
+  }
+  *count = kept;
+  return PetscFree2(images, overlap);
+}
+
+PetscErrorCode BlvShare(MPI_Comm comm, PetscInt n, PetscReal values[])
+{
+  PetscCallMPI(MPI_Bcast(values, (int)n, MPIU_REAL, 0, comm));
+  return PETSC_SUCCESS;
+}
