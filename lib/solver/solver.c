@@ -262,18 +262,31 @@ static PetscErrorCode SetUpTransposed(BlvSolver solver, const char **failure)
   return code;
 }
 
+/* PCApplyTransposeExists() says yes for PCs whose parts cannot, and for SuperLU_DIST, which ignores the request. */
+static PetscErrorCode CanTranspose(KSP ksp, PetscBool *can)
+{
+  MatSolverType package = NULL;
+  PetscBool lu, ignores;
+  PC pc;
+
+  PetscCall(KSPGetPC(ksp, &pc));
+  PetscCall(PetscObjectTypeCompare((PetscObject)pc, PCLU, &lu));
+  if (lu) PetscCall(PCFactorGetMatSolverType(pc, &package));
+  PetscCall(PetscStrcmp(package, MATSOLVERSUPERLU_DIST, &ignores));
+  PetscCall(PetscObjectTypeCompareAny((PetscObject)pc, can, PCLU, PCILU, PCJACOBI, PCNONE, PCREDUNDANT, PCSHELL, ""));
+  if (ignores) *can = PETSC_FALSE;
+  return *can ? PCApplyTransposeExists(pc, can) : PETSC_SUCCESS;
+}
+
 /* Finds the solver for A^T, and says whether that has to transpose anything. */
 static PetscErrorCode Transpose(BlvSolver *solver, PetscBool *transpose, const char **failure)
 {
   const BlvSolver own = *solver;
   PetscBool able;
-  PC pc;
 
   if (BlvSolverIsDefinite(own) || (own->symmetric && own->operators.same)) *transpose = PETSC_FALSE;
   if (!*transpose || own->operators.plain) return PETSC_SUCCESS;
-  PetscCall(KSPGetPC(own->ksp, &pc));
-  PetscCall(PetscObjectTypeCompareAny((PetscObject)pc, &able, PCLU, PCILU, PCJACOBI, PCNONE, PCREDUNDANT, PCSHELL, ""));
-  if (able) PetscCall(PCApplyTransposeExists(pc, &able));
+  PetscCall(CanTranspose(own->ksp, &able));
   if (able) return PETSC_SUCCESS;
   if (!own->transposed || !own->transposed->ready) PetscCall(SetUpTransposed(own, failure));
   *solver = own->transposed;

@@ -163,6 +163,7 @@ static PetscErrorCode AFactorIsKeptForANewMatrixWithTheSamePattern(MPI_Comm comm
 
   PetscCall(SystemCreate(comm, windy, "", &system));
   for (int round = 0; round < 2; round++) {
+    PetscBool redundant;
     Mat copy, factor;
     KSP ksp;
     PC pc;
@@ -173,6 +174,9 @@ static PetscErrorCode AFactorIsKeptForANewMatrixWithTheSamePattern(MPI_Comm comm
     PetscCall(ExpectSetUp(&system, BLV_SOLVER_GENERAL));
     PetscCall(ExpectSolves(&system, PETSC_FALSE, 1, ITERATED));
     PetscCall(BlvSolverGetKSP(system.solver, &ksp));
+    PetscCall(KSPGetPC(ksp, &pc));
+    PetscCall(PetscObjectTypeCompare((PetscObject)pc, PCREDUNDANT, &redundant));
+    if (redundant) PetscCall(PCRedundantGetKSP(pc, &ksp));
     PetscCall(KSPGetPC(ksp, &pc));
     PetscCall(PCFactorGetMatrix(pc, &factor));
     PetscCall(PetscObjectGetId((PetscObject)factor, &ids[round]));
