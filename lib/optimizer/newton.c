@@ -85,6 +85,7 @@ static PetscErrorCode OptimizeInSubspace(Newton *n, BilevelReason *reason)
       return BlvSetOutcome(outcome, BILEVEL_DIVERGED_ITERATIONS,
                            "the subspace still left a relative error of %.1e after %" PetscInt_FMT " steps", error,
                            step - 1);
+    n->at.unsure = n->trial.unsure = (PetscBool)(error > 1e-2);
     if (started) BlvTry(outcome, Descend(n, error < 1e-2 ? 10 : error < 1, &stationary));
     BlvTry(outcome, BlvBatchRefine(n->training, n->at.weights, BLV_GRADIENT, problem->rtol, &error));
     PetscCall(PetscInfo(n->optimizer, "Refinement %" PetscInt_FMT ": error %.1e, %lld products\n", step, error,
@@ -147,13 +148,14 @@ static PetscErrorCode OptimizeByInversions(Newton *n, BilevelReason *reason)
   PetscInt rejections = 0, failures = 0, idle = 0;
   PetscBool rough = PETSC_FALSE; /* a short step has been rejected */
 
+  n->at.unsure = n->trial.unsure = PETSC_FALSE;
   n->radius = 1.5;
   n->rtol = n->recorded ? tightest : loosest;
   PetscCall(BlvOptimizerFirstLoss(optimizer, n->at.weights, WANTED, n->rtol, &n->at.loss));
   if (BlvFailed(&problem->outcome)) return BlvOptimizerBlameInversion(optimizer, "at the start", reason);
   PetscCall(Record(n, reason));
   while (!*reason) {
-    PetscBool accepted;
+    PetscBool accepted = PETSC_FALSE;
 
     PetscCall(BlvNewtonStep(optimizer, &n->at, n->radius, n->trial.weights, &n->step));
     const PetscReal predicted = n->step.predicted,
@@ -226,8 +228,8 @@ static PetscErrorCode Run(BilevelOptimizer optimizer, const PetscReal start[], P
   PetscReal *room;
 
   PetscCall(PetscCalloc1(2 * each, &room));
-  n.at = (BlvIterate){room, {0, room + r, room + 2 * r}};
-  n.trial = (BlvIterate){room + each, {0, room + each + r, room + each + 2 * r}};
+  n.at = (BlvIterate){.weights = room, .loss = {0, room + r, room + 2 * r}};
+  n.trial = (BlvIterate){.weights = room + each, .loss = {0, room + each + r, room + each + 2 * r}};
   PetscCall(PetscArraycpy(n.at.weights, start, r));
   optimizer->estimates = PETSC_TRUE;
   code = Optimize(&n, reason);

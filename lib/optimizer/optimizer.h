@@ -56,6 +56,7 @@ PetscErrorCode BlvOptimizerStartCoarse(BilevelOptimizer optimizer, BlvBatch trai
 typedef struct {
   PetscReal *weights;
   BlvLoss loss;
+  PetscBool unsure; /* the loss is too rough an estimate for a leap along a flat end */
 } BlvIterate;
 
 typedef struct {

@@ -169,8 +169,8 @@ PetscErrorCode BlvOptimizePaper(BilevelOptimizer optimizer, const PetscReal star
 
   PetscCall(BlvProblemGetTraining(optimizer->problem, &d.training));
   PetscCall(PetscCalloc1(r * (2 * r + 6), &room));
-  d.at = (BlvIterate){room, {0, room + r, room + 6 * r}};
-  d.trial = (BlvIterate){room + 2 * r, {0, room + 3 * r, room + 6 * r}};
+  d.at = (BlvIterate){.weights = room, .loss = {0, room + r, room + 6 * r}};
+  d.trial = (BlvIterate){.weights = room + 2 * r, .loss = {0, room + 3 * r, room + 6 * r}};
   d.direction = room + 4 * r;
   d.work = room + 5 * r;
   d.inverse = room + r * (r + 6);

@@ -27,19 +27,19 @@ static PetscReal ToLog(PetscReal power, PetscReal t)
 }
 
 /* `raw` is alpha^2 d2f/dalpha2, so that the curvature in t is raw + (1 - p) slope. */
-static void Describe(BilevelOptimizer optimizer, PetscInt i, PetscReal weight, PetscReal raw, PetscReal radius,
+static void Describe(BilevelOptimizer optimizer, const BlvIterate *at, PetscInt i, PetscReal raw, PetscReal radius,
                      Coordinate *c)
 {
-  const PetscReal slope = fabs(c->slope), high = fabs(raw + 2 * c->slope);
+  const PetscReal weight = at->weights[i], slope = fabs(c->slope), high = fabs(raw + 2 * c->slope);
   PetscReal curvature;
 
   c->power = 0;
   if (weight > optimizer->reference[i] &&
       (high <= 0.25 * slope || (high <= 1e-4 && high <= 1.5 * slope && high < fabs(raw))))
     c->power = -1;
-  else if (fabs(raw) <= 0.25 * slope || (fabs(raw) <= 1e-4 && fabs(raw) <= 1.5 * slope)) c->power = 1;
+  else if (fabs(raw) <= 0.25 * slope || (raw >= 0 && fmax(raw, slope) <= 5e-3)) c->power = 1;
   curvature = fabs(raw + (1 - c->power) * c->slope);
-  c->reach = c->power != 0 && slope > 0 ? fmin(TAIL / slope, sqrt(TAIL / curvature)) : 0;
+  c->reach = c->power != 0 && slope > 0 && !at->unsure ? fmin(TAIL / slope, sqrt(TAIL / curvature)) : 0;
   for (int side = 0; side < 2; side++) {
     const PetscReal sign = side ? 1 : -1;
 
@@ -86,7 +86,7 @@ PetscErrorCode BlvNewtonStep(BilevelOptimizer optimizer, const BlvIterate *at, P
   for (PetscInt i = 0; i < r; i++) {
     for (PetscInt j = 0; j < r; j++)
       B[i * r + j] = weights[i] * at->loss.hessian[i * r + j] * weights[j] / loss - c[i].slope * c[j].slope;
-    Describe(optimizer, i, weights[i], B[i * r + i], radius, &c[i]);
+    Describe(optimizer, at, i, B[i * r + i], radius, &c[i]);
     B[i * r + i] += (1 - c[i].power) * c[i].slope;
   }
   summary[0] = Minimize(r, B, c);
