@@ -19,8 +19,7 @@ static MatSolverType PivotingPackage(PetscMPIInt ranks, PetscBool prefer_symmetr
 
   if (PetscDefined(HAVE_MUMPS) && (prefer_symmetric || !umfpack)) return MATSOLVERMUMPS;
   if (umfpack) return MATSOLVERUMFPACK;
-  if (ranks == 1 && PetscDefined(HAVE_SUPERLU)) return MATSOLVERSUPERLU;
-  return PetscDefined(HAVE_SUPERLU_DIST) ? MATSOLVERSUPERLU_DIST : NULL;
+  return ranks == 1 && PetscDefined(HAVE_SUPERLU) ? MATSOLVERSUPERLU : NULL;
 }
 
 /* PETSc's own factorisations do not pivot. A zero pivot is shifted, and the check of each solve makes up for that. */
@@ -33,8 +32,8 @@ static PetscErrorCode UseOwnPackage(BlvSolver solver, PC pc)
   return PCFactorSetShiftAmount(pc, 1e-8);
 }
 
-/* Without a parallel package, every rank factorises the whole matrix. SuperLU_DIST does not count for a saddle point,
-   as it fixes its pivots in advance. */
+/* Without MUMPS, every rank factorises the whole matrix. SuperLU_DIST fixes its pivots in advance, and fails on saddle
+   points. */
 static PetscErrorCode UseRedundant(BlvSolver solver, PC pc)
 {
   const MatSolverType package = PivotingPackage(1, PETSC_FALSE);
@@ -50,7 +49,6 @@ static PetscErrorCode UseRedundant(BlvSolver solver, PC pc)
 static PetscErrorCode UsePackage(BlvSolver solver, PC pc)
 {
   const BlvRequest *request = &solver->request;
-  const PetscBool saddle = (PetscBool)(solver->role == BLV_SOLVER_SADDLE);
   PetscBool cholesky = (PetscBool)(solver->symmetric && solver->role != BLV_SOLVER_GENERAL), available;
   MatSolverType package;
   PetscMPIInt ranks;
@@ -58,8 +56,7 @@ static PetscErrorCode UsePackage(BlvSolver solver, PC pc)
   PetscCallMPI(MPI_Comm_size(BlvComm(pc), &ranks));
   if (request->preconditioner[0]) cholesky = (PetscBool)!strcmp(request->preconditioner, PCCHOLESKY);
   package = request->package[0] ? request->package : PivotingPackage(ranks, cholesky);
-  if (ranks > 1 && !request->package[0] && (!package || (saddle && strcmp(package, MATSOLVERMUMPS) != 0)))
-    return UseRedundant(solver, pc);
+  if (!package && ranks > 1) return UseRedundant(solver, pc);
   if (!package) package = MATSOLVERPETSC;
   if (cholesky && !request->preconditioner[0]) {
     PetscCall(MatGetFactorAvailable(solver->operators.P, package, MAT_FACTOR_CHOLESKY, &available));
