@@ -106,7 +106,7 @@ static PetscErrorCode Try(Search *search, PetscInt start, PetscReal rtol)
 {
   BlvOutcome *outcome = &search->problem->outcome;
   const BlvSample *sample = search->sample;
-  PetscReal cost = NAN, distance;
+  PetscReal cost = NAN, distance = NAN;
 
   PetscCall(DropTwin(search));
   PetscCall(BlvSampleCreate(search->problem, NULL, sample->m, sample->data, &search->twin));

@@ -23,7 +23,18 @@ static PetscReal Position(const Scan *scan, int k)
   return scan->path->top + (k - TOP) * STEP;
 }
 
-/* The lowest local minimum inside the scan. A dip within the inversions' error is none, and a corner bends left. */
+/* A corner bends left, and the curve straightens again below it. Where the curve ends in a point, as with more data
+   than unknowns, its curvature tends to a limit instead; a ripple on that is the end of the range and no corner. */
+static PetscBool IsCorner(const Scan *scan, int k)
+{
+  const PetscReal f = scan->points[k].criterion;
+
+  for (int j = k - 1; j >= scan->low && f < 0; j--)
+    if (scan->points[j].criterion > 0.9 * f) return PETSC_TRUE;
+  return PETSC_FALSE;
+}
+
+/* The lowest local minimum inside the scan. A dip within the inversions' error is none. */
 static int Best(const Scan *scan)
 {
   int best = NONE;
@@ -33,7 +44,7 @@ static int Best(const Scan *scan)
     const PetscReal left = scan->points[k - 1].criterion - f, right = scan->points[k + 1].criterion - f;
 
     if (!(left >= 0 && right >= 0 && left + right > 20 * scan->path->rtol * fabs(f))) continue;
-    if (scan->path->rule == BLV_LCURVE ? f >= 0 : f <= 0) continue;
+    if (scan->path->rule == BLV_LCURVE ? !IsCorner(scan, k) : f <= 0) continue;
     if (best == NONE || f < scan->points[best].criterion) best = k;
   }
   return best;

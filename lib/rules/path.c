@@ -42,14 +42,9 @@ PetscErrorCode BlvPathDestroy(BlvPath *path)
 static PetscErrorCode Invert(BlvPath *path, PetscReal s, unsigned wanted, PetscReal rtol)
 {
   BlvOutcome *outcome = &path->problem->outcome;
-  PetscBool again = PETSC_TRUE;
 
   for (PetscInt i = 0; i < path->problem->penalties->count; i++) path->weights[i] = exp(s) * path->ratios[i];
-  while (again) {
-    again = PETSC_FALSE;
-    PetscCall(BlvBatchSolve(path->batch, path->weights, wanted, rtol, NULL));
-    if (BlvFailed(outcome)) PetscCall(BlvBatchFallBack(path->batch, &again));
-  }
+  PetscCall(BlvBatchSolve(path->batch, path->weights, wanted, rtol, NULL));
   if (BlvFailed(outcome))
     return BlvSetOutcome(outcome, outcome->reason, "the inversion at the factor %.3g failed: %s", exp(s),
                          outcome->detail);
@@ -147,6 +142,8 @@ PetscErrorCode BlvPathVisit(BlvPath *path, PetscReal s, BlvPoint *point)
   if (sample->state) PetscCall(VecCopy(sample->state, path->state));
   BlvTry(outcome, BlvStateSolve(path->problem->state, sample->latest.control, path->state, outcome));
   BlvTry(outcome, BlvMisfitEvaluate(path->problem, sample, path->state, &point->misfit, NULL, outcome));
-  if (derivative) return Differentiate(path, point);
-  return path->rule == BLV_GCV ? CrossValidation(path, point) : Discrepancy(path, point);
+  if (derivative) PetscCall(Differentiate(path, point));
+  else PetscCall(path->rule == BLV_GCV ? CrossValidation(path, point) : Discrepancy(path, point));
+  return PetscInfo(path->problem, "factor %.6e: criterion %.9e, misfit %.6e, %lld Hessian products so far\n", exp(s),
+                   point->criterion, point->misfit, (long long)path->problem->work[BILEVEL_WORK_HESSIAN_PRODUCTS]);
 }

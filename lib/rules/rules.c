@@ -47,7 +47,6 @@ static PetscErrorCode Choose(BlvPath *path, PetscReal *s)
 {
   BlvOutcome *outcome = &path->problem->outcome;
 
-  PetscCall(BlvSampleCheck(path->problem, path->sample, "the inversion"));
   BlvClearOutcome(outcome);
   BlvTry(outcome, BlvPathSetUp(path));
   BlvTry(outcome, path->rule == BLV_DISCREPANCY ? BlvFindRoot(path, s) : BlvFindMinimum(path, s));
@@ -64,13 +63,12 @@ PetscErrorCode BilevelProblemInvertByRule(BilevelProblem problem, const char rul
 
   BlvCheckHandle(problem, BLV_PROBLEM);
   PetscCall(CheckArguments(&path, rule, noise_std, control));
-  PetscCall(BlvSampleCreate(problem, NULL, m, observations, &path.sample));
+  PetscCall(BlvProblemSetInverted(problem, m, observations));
+  path.sample = problem->inverted;
   path.target = problem->safety * noise_std / sqrt((PetscReal)m);
   const PetscErrorCode code = Choose(&path, &s);
   const PetscBool chosen = (PetscBool)(!code && !BlvFailed(&problem->outcome));
   PetscCall(BlvPathDestroy(&path));
-  PetscCall(BlvSampleDestroy(problem, &problem->inverted));
-  problem->inverted = path.sample;
   problem->inverted->latest.valid = chosen;
   if (code) BlvClearOutcome(&problem->outcome);
   PetscCall(code);
