@@ -146,8 +146,11 @@ PetscErrorCode ToyResidualCallback(BilevelState state, Vec y, Vec u, Vec residua
   PetscCall(DenseFromVec(u, &du));
   PetscCall(DenseToVec(DenseScale(call.factor, ToyResidual(toy, dy, du)), residual));
   PetscCall(VecGetOwnershipRange(y, &first, &end));
-  for (PetscInt i = first; toy->state_limit > 0 && i < end; i++)
-    if (fabs(dy.at[i]) > toy->state_limit) PetscCall(BilevelStateSetDomainError(state, "beyond the limit"));
+  for (PetscInt i = 0; toy->state_limit > 0 && i < dy.rows; i++) {
+    if (fabs(dy.at[i]) <= toy->state_limit) continue;
+    toy->faults++;
+    if (first <= i && i < end) PetscCall(BilevelStateSetDomainError(state, "beyond the limit"));
+  }
   PetscCall(Leave(call));
   PetscFunctionReturn(0);
 }

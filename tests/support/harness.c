@@ -1,7 +1,10 @@
+#define _POSIX_C_SOURCE 200809L
 #include "harness.h"
 #include <ctype.h>
 #include <math.h>
+#include <signal.h>
 #include <stdarg.h>
+#include <unistd.h>
 #include <bilevel.h>
 #include "dense.h"
 
@@ -15,6 +18,20 @@ void TestContext(const char format[], ...)
   va_start(arguments, format);
   (void)vsnprintf(context, sizeof context, format, arguments);
   va_end(arguments);
+}
+
+static void Expire(int signal_number)
+{
+  static const char hung[] = " hung\n";
+
+  (void)signal_number;
+  _exit(write(STDERR_FILENO, context, strlen(context)) < 0 || write(STDERR_FILENO, hung, sizeof hung - 1) < 0 ? 2 : 1);
+}
+
+void TestDeadline(unsigned seconds)
+{
+  EXPECT_TRUE(signal(SIGALRM, Expire) != SIG_ERR);
+  alarm(seconds);
 }
 
 int TestMisses(void)

@@ -10,16 +10,18 @@ typedef struct {
 } TestCase;
 
 #define TEST_COUNT(array) ((int)(sizeof(array) / sizeof((array)[0])))
-#define TEST_CASE(function)                                                                                            \
-  {                                                                                                                    \
-#function, function                                                                                                \
-  }
+/* clang-format off */
+#define TEST_CASE(function) {#function, function}
+/* clang-format on */
 
 /* Starts PETSc, runs the cases whose names contain the option -case, and gives the exit status. */
 int TestMain(int argc, char **argv, const TestCase cases[], int count);
 
 /* Names the variant that is being tested, for the reports of missed expectations. */
 void TestContext(const char format[], ...) __attribute__((format(printf, 1, 2)));
+
+/* Ends the process, with a report of the context, unless it is called again within that time. 0 turns it off. */
+void TestDeadline(unsigned seconds);
 
 /* The number of expectations that this rank has missed. */
 int TestMisses(void);

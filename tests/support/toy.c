@@ -123,3 +123,22 @@ void ToyDefine(MPI_Comm comm, ToySpec spec, Toy *toy)
     ToyMeasure(toy, k);
   }
 }
+
+void ToyDefineDiagonal(MPI_Comm comm, int size, int penalties, const char options[], Toy *toy)
+{
+  const ToySpec spec = {.states = size,
+                        .controls = size,
+                        .sensors = size,
+                        .samples = 1,
+                        .repeats = 1,
+                        .penalties = penalties,
+                        .euclidean = 1,
+                        .options = options};
+
+  ToyDefine(comm, spec, toy);
+  for (int i = 0; i < penalties; i++) {
+    toy->K[i] = DenseZero(size, size);
+    toy->M[i] = DenseIdentity(size);
+    for (int j = i; j < size; j += penalties) ENTRY(toy->K[i], j, j) = 1;
+  }
+}

@@ -101,7 +101,7 @@ typedef struct {
 
   ToyFault fault;       /* may be changed at any time */
   int calls[TOY_SITES]; /* so far */
-  int faults;           /* the number of calls in which the fault struck, on any rank */
+  int faults;           /* how often the fault struck or the limit was passed, on any rank */
   double state_limit;   /* if positive, the residual reports the domain error "beyond the limit" for a larger |y| */
 
   size_t mark;
@@ -116,6 +116,9 @@ extern const PetscReal ToyWeights[TOY_PENALTIES];
 /* Rectangular, unsymmetric and with a source. In the nonlinear one, no block of second derivatives vanishes. */
 ToySpec ToyLinear(void);
 ToySpec ToyNonlinear(void);
+
+/* y = u is observed, with Euclidean norms, and penalty i is 1/2 |u|^2 over the entries j with j % penalties = i. */
+void ToyDefineDiagonal(MPI_Comm comm, int size, int penalties, const char options[], Toy *toy);
 
 /* ToyDefine() makes the dense side, which a test may then alter. ToyBuild() makes the handles from it and reads their
    options. ToyCreate() does both. The toy must not move. ToyDestroy() also releases every Dense made since
