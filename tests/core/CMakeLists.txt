@@ -1,0 +1,7 @@
+# The library through its public headers, against dense references. `-case NAME` runs the cases that match.
+foreach(topic IN ITEMS derivatives inversion learning optimizer failures bad_arguments bad_models)
+  bilevel_add_test(core_${topic} SOURCES ${topic}.c LIBRARIES bilevel_test_support RANKS 1 2 3)
+endforeach()
+
+# Each draw picks how many of the ranks it uses.
+bilevel_add_test(core_random_problems SOURCES random_problems.c LIBRARIES bilevel_test_support RANKS 3)
