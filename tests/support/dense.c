@@ -96,7 +96,7 @@ Dense DenseDiagonal(Dense v)
 
 Dense DenseColumn(Dense A, int j)
 {
-  return (Dense){A.rows, 1, &ENTRY(A, 0, j)};
+  return (Dense){A.rows, 1, A.at + (size_t)j * (size_t)A.rows};
 }
 
 void DenseAssign(Dense to, Dense from)
