@@ -41,7 +41,7 @@ static PetscBool GetCorner(const Variation *variation, Point apex, const PetscIn
 
   if (!GridContains(grid, apex)) return PETSC_FALSE;
   *corner = (Corner){.apex = apex, .direction = direction, .weight = grid->volume / (PetscReal)CornersPerPoint(grid)};
-  for (PetscInt a = 0; a < grid->dim; a++) {
+  for (PetscInt a = 0; a < 3 && a < grid->dim; a++) {
     const Point end = PointMove(apex, a, direction[a]);
 
     if (GridContains(grid, end)) {
