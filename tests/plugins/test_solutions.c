@@ -11,7 +11,7 @@ static PetscReal Mode(PetscInt dim, const PetscReal x[])
 {
   PetscReal value = 1;
 
-  for (PetscInt a = 0; a < dim; a++) value *= cos(PETSC_PI * x[a] / sides[a]);
+  for (PetscInt a = 0; a < PetscMin(dim, 3); a++) value *= cos(PETSC_PI * x[a] / sides[a]);
   return value;
 }
 
@@ -19,7 +19,7 @@ static PetscReal MinusLaplacian(PetscInt dim, const PetscReal x[])
 {
   PetscReal eigenvalue = 0;
 
-  for (PetscInt a = 0; a < dim; a++) eigenvalue += PetscSqr(PETSC_PI / sides[a]);
+  for (PetscInt a = 0; a < PetscMin(dim, 3); a++) eigenvalue += PetscSqr(PETSC_PI / sides[a]);
   return eigenvalue * Mode(dim, x);
 }
 
@@ -128,7 +128,6 @@ static PetscErrorCode WriteSource(MPI_Comm comm, PetscInt nx, PetscInt ny)
 static PetscErrorCode finite_elements_converge_at_second_order(MPI_Comm comm)
 {
   const char *options[] = {"-sides 3,2", "-sides 3,2 -coefficient projected", "-sides 3,2 -coefficient exp"};
-  FieldFn *controls[] = {Coefficient, Coefficient, LogCoefficient};
   PetscReal error[3][2] = {{0}};
   Fixture fixture;
 
@@ -137,7 +136,7 @@ static PetscErrorCode finite_elements_converge_at_second_order(MPI_Comm comm)
     PetscCall(WriteSource(comm, 20 << level, 16 << level));
     for (int i = 0; i < 3; i++) {
       PetscCall(FixtureOpen(comm, "bilinear", options[i], PETSC_TRUE, &fixture));
-      PetscCall(StateError(&fixture, controls[i], Mode, &error[i][level]));
+      PetscCall(StateError(&fixture, i < 2 ? Coefficient : LogCoefficient, Mode, &error[i][level]));
       if (level) EXPECT_NEAR(error[i][0] / error[i][1], 4, 0.03);
     }
   }
