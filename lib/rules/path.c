@@ -39,12 +39,23 @@ PetscErrorCode BlvPathDestroy(BlvPath *path)
   return PetscFree(path->weights);
 }
 
+/* Only one combination of the sensitivities is used, du/ds. A basis for u holds that too, to a few digits less, so
+   it is cheaper to refine u further than to refine each sensitivity. */
+static PetscErrorCode Solve(BlvPath *path, unsigned wanted, PetscReal rtol)
+{
+  if (wanted && path->batch->subspace_count) {
+    PetscCall(BlvBatchSolve(path->batch, path->weights, wanted | BLV_ROUGH, rtol / 100, NULL));
+    if (path->batch->subspace_count) return PETSC_SUCCESS; /* else another method took over */
+  }
+  return BlvBatchSolve(path->batch, path->weights, wanted, rtol, NULL);
+}
+
 static PetscErrorCode Invert(BlvPath *path, PetscReal s, unsigned wanted, PetscReal rtol)
 {
   BlvOutcome *outcome = &path->problem->outcome;
 
   for (PetscInt i = 0; i < path->problem->penalties->count; i++) path->weights[i] = exp(s) * path->ratios[i];
-  PetscCall(BlvBatchSolve(path->batch, path->weights, wanted, rtol, NULL));
+  PetscCall(Solve(path, wanted, rtol));
   if (BlvFailed(outcome))
     return BlvSetOutcome(outcome, outcome->reason, "the inversion at the factor %.3g failed: %s", exp(s),
                          outcome->detail);
@@ -125,7 +136,7 @@ static PetscErrorCode Differentiate(BlvPath *path, BlvPoint *point)
                                        gradient, outcome));
   PetscCall(VecDot(gradient, velocity, &change));
   point->criterion = path->rule == BLV_LCURVE ? -Curvature(point->misfit, penalty, change / penalty) : point->speed;
-  point->settled = (PetscBool)(change != 0 && fabs(change) < 1e-8 * fabs(penalty));
+  point->settled = (PetscBool)(change != 0 && fabs(change) < 1e-6 * fabs(penalty));
   return PETSC_SUCCESS;
 }
 
