@@ -67,7 +67,7 @@ class MovedPrefix(PrefixTest):
         headers = "".join(path.read_text() for path in (self.prefix / "include").rglob("*.h"))
         declared = set(re.findall(r"^BILEVEL_EXTERN [^(]*?(\w+)\(", headers, re.MULTILINE))
         exported = self.call("nm", "--dynamic", "--defined-only", "--format=just-symbols", library)
-        self.assertEqual(set(exported.split()), declared)
+        self.assertEqual(set(exported.split()) - {"__bss_start", "_edata", "_end"}, declared)
         major = self.pkg_config("--modversion")[0].split(".")[0]
         self.assertIn(f"soname: [libbilevel.so.{major}]", self.call("readelf", "--dynamic", library))
 
