@@ -180,7 +180,7 @@ static PetscErrorCode three_weights_take_at_most_150_hessian_products(MPI_Comm c
 static PetscErrorCode a_coarse_start_saves_steps_and_finds_the_same_inversion(MPI_Comm comm)
 {
   const char *options[] = {"-n 64", "-n 64 -bilevel_problem_coarse 0"};
-  const PetscReal weights[] = {1e-7, 5e-7, 1e-7};
+  const PetscReal weights[] = {1e-6, 1e-5, 1e-5}; /* with much smaller ones there are several local minima */
   PetscInt64 steps[2];
   PetscReal loss[2];
   Fixture fixture;
