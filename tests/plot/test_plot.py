@@ -111,7 +111,7 @@ class Pictures(unittest.TestCase):
         assert_array_equal(self.draw()["draw_scan"][0].lines[0].get_ydata(), self.stored("scan/loss"))
 
     def test_a_comparison_shows_each_loss_or_why_there_is_none(self):
-        self.run_command("compare -model linear -n 12 -noise 0.02")
+        self.run_command("compare -model linear -dim 1 -n 24 -noise 0.02")
         with h5py.File(self.result, "r+") as file:
             file["compare/loss"][2], file["compare/reason"][2] = np.nan, "DIVERGED_NO_CHOICE"
         [axes], losses = self.draw()["draw_compared_losses"], self.stored("compare/loss")

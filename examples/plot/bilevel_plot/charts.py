@@ -31,7 +31,7 @@ def draw_losses(axes: Axes, file: h5py.File) -> None:
     losses = file["history/loss"][:]
     axes.plot(losses, ".-", color="black")
     axes.set_yscale(scale_for(losses))
-    label_history(axes, "loss")
+    label_history(axes, "loss, as estimated at the time")
 
 
 def draw_weights(axes: Axes, file: h5py.File) -> None:
