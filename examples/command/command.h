@@ -117,7 +117,7 @@ PetscInt ParseReals(const char text[], PetscInt capacity, PetscReal values[]); /
 
 /* spelling.c */
 const char *Nearest(const char word[], int count, const char *const words[], int *distance);
-PetscErrorCode ListenForOptions(Run *run, PetscBool print);
+PetscErrorCode ListenForOptions(StepFn *step, Run *run, PetscBool print);
 PetscErrorCode CheckSpelling(Run *run, PetscBool all_read);
 PetscErrorCode WarnOfUnusedOptions(Run *run);
 
@@ -132,7 +132,7 @@ PetscErrorCode InheritOptions(Run *run, const char model[]);
 PetscErrorCode ReadStoredWeights(Run *run);
 
 /* prepare.c */
-StepFn Prepare, BuildAfresh, PrintAllOptions;
+StepFn Prepare, PrintAllOptions;
 
 /* samples.c */
 PetscErrorCode LoadSamples(Run *run, Samples *samples);

@@ -78,16 +78,6 @@ static PetscErrorCode BuildProblem(Run *run)
   PetscFunctionReturn(0);
 }
 
-PetscErrorCode BuildAfresh(Run *run)
-{
-  PetscFunctionBeginUser;
-  PetscCall(BilevelOptimizerDestroy(&run->optimizer));
-  PetscCall(BilevelModelDestroy(&run->data.model));
-  PetscCall(LoadPlugin(run, &run->data));
-  PetscCall(BuildProblem(run));
-  PetscFunctionReturn(0);
-}
-
 static PetscErrorCode BuildModel(Run *run)
 {
   const char *type;
@@ -102,7 +92,7 @@ static PetscErrorCode BuildModel(Run *run)
   PetscCall(KeepText(run, options, &run->options));
   PetscCall(PetscFree(options));
   PetscCall(InheritOptions(run, type));
-  PetscCall(BuildProblem(run));
+  PetscCall(ListenForOptions(BuildProblem, run, PETSC_FALSE));
   PetscCall(CheckSpelling(run, PETSC_TRUE));
   PetscFunctionReturn(0);
 }
@@ -199,7 +189,8 @@ PetscErrorCode PrintAllOptions(Run *run)
   PetscFunctionBeginUser;
   PetscCall(ReadOptions(run));
   PetscCall(OpenInputs(run));
-  PetscCall(ListenForOptions(run, PETSC_TRUE));
+  PetscCall(LoadPlugin(run, &run->data));
+  PetscCall(ListenForOptions(BuildProblem, run, PETSC_TRUE));
   PetscCall(Say("\nThe inner solvers take PETSc's options after the prefixes -bilevel_state_, -bilevel_hessian_,\n"
                 "-bilevel_penalty_, -bilevel_kkt_, -bilevel_inversion_ and -bilevel_optimizer_.\n"));
   PetscFunctionReturn(0);

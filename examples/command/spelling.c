@@ -63,10 +63,11 @@ static const char *const solver_options[] = {"ksp_type",
                                              "tao_view",
                                              "pc_factor_mat_solver_type"};
 
-/* The names that the first rank has heard the plugin and the library declare, and the line of help that is coming. */
+/* The names that the plugin and the library have declared, and the line of help that is coming. */
 static char heard[MOST][LONGEST], line[TEXT];
 static int heard_count;
 static PetscBool echo;
+static PetscErrorCode (*output)(FILE *, const char[], va_list); /* PETSc's own printer */
 
 /* The least number of letters to insert, drop, change or swap with a neighbour. Case is ignored, as PETSc does. */
 static int Distance(const char a[], const char b[])
@@ -124,31 +125,55 @@ static void Hear(const char text[])
   if (echo) printf("  %s", text);
 }
 
-/* Stands in for PETSc's printer. A line of help may come in pieces. */
-static PetscErrorCode Listen(FILE *stream, const char format[], va_list arguments)
+/* A line of help may come in pieces. */
+static void Collect(const char format[], va_list arguments)
 {
   const size_t end = strlen(line);
 
-  (void)stream;
   (void)vsnprintf(line + end, sizeof(line) - end, format, arguments);
-  if (!strchr(format, '\n')) return 0;
+  if (!strchr(format, '\n')) return;
   Hear(line + strspn(line, " "));
   line[0] = '\0';
+}
+
+static PetscErrorCode ListenToHelp(MPI_Comm comm, const char format[], ...)
+{
+  va_list arguments;
+
+  va_start(arguments, format);
+  Collect(format, arguments);
+  va_end(arguments);
+  (void)comm;
   return 0;
 }
 
-/* Builds the problem as if -help had been given, which is the only way to learn the options of an unknown plugin. */
-PetscErrorCode ListenForOptions(Run *run, PetscBool print)
+/* PETSc 3.18 prints the help for a list of types as ordinary output. */
+static PetscErrorCode ListenToOutput(FILE *stream, const char format[], va_list arguments)
 {
-  PetscErrorCode (*printer)(FILE *, const char[], va_list) = PetscVFPrintf;
+  static const char start[] = "  %s%s <now ";
+
+  if (!line[0] && strncmp(format, start, strlen(start)) != 0) return output(stream, format, arguments);
+  Collect(format, arguments);
+  return 0;
+}
+
+/* Runs a step as if -help had been given, which is the only way to learn the options of an unknown plugin. */
+PetscErrorCode ListenForOptions(StepFn *step, Run *run, PetscBool print)
+{
+  PetscErrorCode (*help)(MPI_Comm, const char[], ...) = PetscHelpPrintf;
   PetscErrorCode code;
+  int rank;
 
   PetscFunctionBeginUser;
   PetscCall(PetscOptionsSetValue(NULL, "-help", NULL));
-  echo = print;
-  PetscVFPrintf = Listen;
-  code = BuildAfresh(run);
-  PetscVFPrintf = printer;
+  PetscCallMPI(MPI_Comm_rank(PETSC_COMM_WORLD, &rank));
+  echo = print && !rank ? PETSC_TRUE : PETSC_FALSE;
+  output = PetscVFPrintf;
+  PetscHelpPrintf = ListenToHelp;
+  PetscVFPrintf = ListenToOutput;
+  code = step(run);
+  PetscHelpPrintf = help;
+  PetscVFPrintf = output;
   PetscCall(PetscOptionsClearValue(NULL, "-help"));
   PetscCall(code);
   PetscFunctionReturn(0);
@@ -166,7 +191,7 @@ static PetscBool MayBeReadLater(const char name[])
   return PETSC_FALSE;
 }
 
-static const char *NearestOption(const char name[], int *distance)
+static const char *NearestOption(const char name[], int of_heard, int *distance)
 {
   const char *known[COUNT(published) + MOST];
   char bare[LONGEST];
@@ -174,7 +199,7 @@ static const char *NearestOption(const char name[], int *distance)
 
   (void)snprintf(bare, sizeof(bare), "%.*s", (int)strcspn(name, "="), name);
   for (int i = 0; i < COUNT(published); i++) known[count++] = published[i];
-  for (int i = 0; i < heard_count; i++) known[count++] = heard[i];
+  for (int i = 0; i < of_heard; i++) known[count++] = heard[i];
   return Nearest(bare, count, known, distance);
 }
 
@@ -195,19 +220,18 @@ static PetscErrorCode CheckSolverOption(const char name[])
   PetscFunctionReturn(0);
 }
 
-static PetscErrorCode CheckName(Run *run, const char name[], PetscBool all_read)
+static PetscErrorCode CheckName(const Run *run, const char name[], PetscBool all_read)
 {
   const char *type = NULL, *nearest;
   int distance;
 
   PetscFunctionBeginUser;
   PetscCall(CheckSolverOption(name));
-  nearest = NearestOption(name, &distance);
+  nearest = NearestOption(name, 0, &distance); /* the decision rests on what all ranks know */
   Require(!strchr(name, '=') || distance > 1, "There is no option %s; write %s, a space and the value", name, nearest);
   if (MayBeReadLater(name) && distance != 1) PetscFunctionReturn(0);
   if (!all_read && (!distance || distance > 2)) PetscFunctionReturn(0);
-  if (distance && all_read) PetscCall(ListenForOptions(run, PETSC_FALSE));
-  nearest = NearestOption(name, &distance);
+  nearest = NearestOption(name, heard_count, &distance);
   PetscCall(BilevelModelGetType(run->data.model, &type));
   Require(distance, "The %s model has no option %s", type, name);
   Require(PETSC_FALSE, "There is no option %s; %s %s%s", name, distance > 3 ? "the nearest is" : "did you mean",
