@@ -55,6 +55,14 @@ PetscErrorCode BlvCoarseRestrict(BilevelProblem problem, const BlvSample *sample
   return code;
 }
 
+/* What needed a sketch on the coarse mesh will need one here. */
+PetscErrorCode BlvCoarseInterpolate(BilevelProblem problem, Vec coarse, Vec u)
+{
+  BlvSketchForget(problem->engine->kkt->sketch);
+  if (BlvSketchIsActive(problem->coarse->engine->kkt)) BlvSketchExpect(problem->engine->kkt->sketch);
+  return BlvMult(problem->control_interpolation, coarse, u);
+}
+
 PetscErrorCode BlvCoarseStart(BilevelProblem problem, const BlvSample *sample, const PetscReal weights[], Vec u,
                               PetscBool *found)
 {
@@ -67,7 +75,7 @@ PetscErrorCode BlvCoarseStart(BilevelProblem problem, const BlvSample *sample, c
   code = BlvBatchCreate(problem->coarse, 1, &coarse, &batch);
   if (!code) code = BlvBatchSolve(batch, weights, 0, 1e-2, NULL);
   *found = (PetscBool)(!code && coarse->latest.valid);
-  if (*found) code = BlvMult(problem->control_interpolation, coarse->latest.control, u);
+  if (*found) code = BlvCoarseInterpolate(problem, coarse->latest.control, u);
   PetscCall(BlvBatchDestroy(&batch));
   PetscCall(BlvSampleDestroy(problem->coarse, &coarse));
   return code;

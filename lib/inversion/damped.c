@@ -14,6 +14,7 @@ typedef struct {
   PetscReal slope;     /* g . step */
   PetscReal predicted; /* the decrease of the quadratic model */
   PetscReal length;    /* the fraction of the step taken */
+  PetscReal relief;    /* the factor by which a good step lowers the damping */
   PetscReal best_size;
   PetscInt stalls;
 } Progress;
@@ -133,10 +134,33 @@ static PetscErrorCode CostNoise(BlvNewton newton, PetscReal *noise)
   return PETSC_SUCCESS;
 }
 
+/* A second-order correction. A straight step leaves a curved valley, and one cheap, well damped Gauss-Newton step from
+   its end leads back to the floor. It replaces the trial point if it costs less. */
+static PetscErrorCode Correct(BlvNewton newton, const Progress *progress)
+{
+  BlvKKT kkt = newton->kkt;
+  BlvOutcome *outcome = &kkt->problem->outcome;
+  BlvPoint corrected = {newton->work[1], newton->spare_state, INFINITY};
+
+  PetscCall(BlvKKTLinearize(kkt, newton->trial.y, newton->trial.u));
+  kkt->gauss_newton = PETSC_TRUE;
+  kkt->damping = PetscMax(4 * progress->damping, 4);
+  if (!BlvFailed(outcome)) PetscCall(BlvKKTSolve(kkt, kkt->gradient, corrected.u, (BlvTarget){.forcing = 0.3}));
+  if (!BlvFailed(outcome)) {
+    PetscCall(VecAYPX(corrected.u, -1, newton->trial.u));
+    PetscCall(BlvProblemProject(kkt->problem, corrected.u));
+    PetscCall(BlvNewtonTry(newton, &corrected, NULL));
+  }
+  BlvClearOutcome(outcome);
+  return corrected.cost < newton->trial.cost ? BlvPointCopy(&corrected, &newton->trial) : PETSC_SUCCESS;
+}
+
 /* Backtracks from `length`, which becomes 0 if no point is acceptable. `ratio` is the gain ratio of a whole step. */
 static PetscErrorCode Search(BlvNewton newton, Progress *progress, PetscReal noise, PetscReal *ratio, BlvOutcome *why)
 {
   const PetscBool blind = (PetscBool)(-progress->slope <= noise || BlvProblemIsQuadratic(newton->kkt->problem));
+
+  const PetscBool curved = (PetscBool)(!blind && !progress->sp && !newton->kkt->problem->state->linear);
 
   *ratio = 0;
   for (int i = 0; i < MOST_HALVINGS; i++) {
@@ -148,11 +172,11 @@ static PetscErrorCode Search(BlvNewton newton, Progress *progress, PetscReal noi
     PetscCall(BlvProblemProject(newton->kkt->problem, newton->trial.u));
     PetscCall(BlvNewtonTry(newton, &newton->trial, why));
     change = newton->trial.cost - newton->at.cost;
+    if (!i && curved && isfinite(change) && change > -0.25 * progress->predicted) PetscCall(Correct(newton, progress));
+    change = newton->trial.cost - newton->at.cost;
     if (change <= 1e-4 * t * progress->slope || (blind && change <= 100 * noise)) {
       if (t == 1) *ratio = blind || progress->predicted <= 0 ? 1 : -change / progress->predicted;
-      newton->at.cost = newton->trial.cost;
-      PetscCall(VecCopy(newton->trial.u, newton->at.u));
-      return VecCopy(newton->trial.y, newton->at.y);
+      return BlvPointCopy(&newton->trial, &newton->at);
     }
     /* the minimum of the parabola through the two costs */
     progress->length *= isfinite(change)
@@ -167,9 +191,13 @@ static void Steer(Progress *progress, PetscReal ratio, PetscReal cost)
 {
   const PetscReal gain = progress->predicted / fabs(cost);
 
-  if (progress->length < 1) progress->damping = PetscMax(progress->damping, 0.25) * (progress->length < 0.1 ? 16 : 4);
-  else if (ratio < 0.25) progress->damping = 2 * PetscMax(progress->damping, 0.25);
-  else if (ratio > 0.6) progress->damping = progress->damping > 0.1 ? progress->damping / (ratio > 0.9 ? 10 : 4) : 0;
+  if (progress->length < 1 || ratio < 0.25) {
+    progress->damping = PetscMax(progress->damping, 0.1) * (progress->length < 0.1 ? 16 : progress->length < 1 ? 4 : 2);
+    progress->relief = 2;
+  } else if (ratio > 0.6) {
+    progress->damping = progress->damping > 0.05 ? progress->damping / progress->relief : 0;
+    progress->relief = PetscMin(1.5 * progress->relief, 10);
+  }
   if (progress->sp && progress->length > 0) progress->damping = 0;
   progress->gauss_newton =
       (PetscBool)(progress->sp || (progress->gauss_newton && gain > 0.02 && progress->size > 1e-3));
@@ -227,7 +255,7 @@ static PetscErrorCode Iterate(BlvNewton newton, Progress *progress)
   BlvOutcome *outcome = &problem->outcome, why = {BILEVEL_NOT_SOLVED, "the cost does not fall"};
 
   for (PetscInt iteration = 0;; iteration++) {
-    PetscReal noise, ratio;
+    PetscReal noise = 0, ratio;
     PetscBool done;
 
     BlvTry(outcome, BlvKKTLinearize(newton->kkt, newton->at.y, newton->at.u));
@@ -266,8 +294,12 @@ PetscErrorCode BlvNewtonIterate(BlvNewton newton)
                        .gauss_newton = (PetscBool)(sp || (nonlinear && newton->cold)),
                        .damping = nonlinear && newton->cold && !sp ? 100 : 0,
                        .forcing = BlvProblemIsQuadratic(kkt->problem) ? 0 : 0.3,
+                       .relief = 10,
                        .best_size = INFINITY};
-  const PetscErrorCode code = Iterate(newton, &progress);
+  PetscErrorCode code;
+
+  if (nonlinear && newton->cold) BlvSketchForget(kkt->sketch);
+  code = Iterate(newton, &progress);
 
   kkt->gauss_newton = PETSC_FALSE;
   kkt->damping = 0;

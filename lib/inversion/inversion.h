@@ -76,6 +76,7 @@ PetscErrorCode BlvDifferentiate(BlvEngine engine, unsigned wanted, PetscReal rto
    sample's inversion from one on the coarse problem. */
 PetscBool BlvCoarseApplies(BilevelProblem problem, const BlvSample *sample);
 PetscErrorCode BlvCoarseRestrict(BilevelProblem problem, const BlvSample *sample, BlvSample **coarse);
+PetscErrorCode BlvCoarseInterpolate(BilevelProblem problem, Vec coarse, Vec u);
 PetscErrorCode BlvCoarseStart(BilevelProblem problem, const BlvSample *sample, const PetscReal weights[], Vec u,
                               PetscBool *found);
 

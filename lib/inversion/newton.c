@@ -101,13 +101,13 @@ PetscErrorCode BlvNewtonCreate(BlvKKT kkt, BlvNewton *newton)
 /* Not before the first use, since the subspace method needs none of it. */
 static PetscErrorCode Allocate(BlvNewton newton)
 {
-  Vec *controls[] = {&newton->at.u,    &newton->trial.u, &newton->goal,   &newton->step,
-                     &newton->work[0], &newton->work[1], &newton->work[2]};
+  Vec *controls[] = {&newton->at.u, &newton->trial.u, &newton->goal, &newton->step, &newton->work[0], &newton->work[1]};
 
   if (newton->hessian) return PETSC_SUCCESS;
   for (size_t i = 0; i < PETSC_STATIC_ARRAY_LENGTH(controls); i++) PetscCall(VecDuplicate(newton->kkt->u, controls[i]));
   PetscCall(VecDuplicate(newton->kkt->y, &newton->at.y));
   PetscCall(VecDuplicate(newton->kkt->y, &newton->trial.y));
+  PetscCall(VecDuplicate(newton->kkt->y, &newton->spare_state));
   return BlvMatCreateShell(newton->step, MultHessian, newton, &newton->hessian);
 }
 
@@ -116,8 +116,8 @@ PetscErrorCode BlvNewtonDestroy(BlvNewton *newton)
   BlvNewton self = *newton;
 
   if (!self) return PETSC_SUCCESS;
-  Vec *vectors[] = {&self->at.u, &self->at.y,    &self->trial.u, &self->trial.y, &self->goal,
-                    &self->step, &self->work[0], &self->work[1], &self->work[2]};
+  Vec *vectors[] = {&self->at.u, &self->at.y,    &self->trial.u, &self->trial.y,    &self->goal,
+                    &self->step, &self->work[0], &self->work[1], &self->spare_state};
   PetscCall(TaoDestroy(&self->tao));
   PetscCall(MatDestroy(&self->hessian));
   for (size_t i = 0; i < PETSC_STATIC_ARRAY_LENGTH(vectors); i++) PetscCall(VecDestroy(vectors[i]));
@@ -140,9 +140,7 @@ static PetscErrorCode Offer(BlvNewton newton, BlvOutcome *why, PetscBool *taken)
   PetscCall(BlvNewtonTry(newton, &newton->trial, why));
   if (!(newton->trial.cost < newton->at.cost)) return PETSC_SUCCESS;
   *taken = PETSC_TRUE;
-  newton->at.cost = newton->trial.cost;
-  PetscCall(VecCopy(newton->trial.u, newton->at.u));
-  return VecCopy(newton->trial.y, newton->at.y);
+  return BlvPointCopy(&newton->trial, &newton->at);
 }
 
 /* u(alpha) ~ u + sum_i s_i a_i 2 (alpha_i - a_i) / (alpha_i + a_i), which is exact for a mode that penalty i half

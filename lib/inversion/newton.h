@@ -16,11 +16,18 @@ struct BlvNewton_ {
   Mat hessian; /* for TAO's own types */
   BlvPoint at, trial;
   Vec goal; /* the end of the step, within the bounds */
-  Vec step, work[3];
+  Vec step, work[2], spare_state;
   PetscReal rtol;
   PetscBool cold;
   PetscBool moved; /* TAO has evaluated elsewhere since the linearisation */
 };
+
+static inline PetscErrorCode BlvPointCopy(const BlvPoint *from, BlvPoint *to)
+{
+  to->cost = from->cost;
+  PetscCall(VecCopy(from->u, to->u));
+  return VecCopy(from->y, to->y);
+}
 
 /* Computes the point's state, from that of `at`, and its cost. A failure to do so gives an infinite cost, and its
    outcome goes to `why` and not to the problem. */

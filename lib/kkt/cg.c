@@ -27,6 +27,7 @@ static PetscErrorCode Precondition(PC pc, Vec r, Vec z)
   PetscCall(PCShellGetContext(pc, &kkt));
   if (!BlvFailed(&kkt->problem->outcome)) PetscCall(BlvPreconditionerApply(kkt, 1, &r, &z));
   if (BlvFailed(&kkt->problem->outcome)) return VecSet(z, 0);
+  PetscCall(BlvSketchCorrect(kkt, r, z));
   return kkt->use_full ? PETSC_SUCCESS : VecScale(z, 1 / (1 + kkt->damping));
 }
 
@@ -66,7 +67,10 @@ static PetscErrorCode TestConvergence(KSP ksp, PetscInt iteration, PetscReal nor
     PetscCall(Threshold(kkt, correction, &kkt->cg.threshold));
     if (norm <= kkt->cg.threshold) *reason = KSP_CONVERGED_RTOL;
   }
-  if (!*reason && iteration >= (kkt->cg.max_it ? kkt->cg.max_it : kkt->problem->max_it)) *reason = KSP_DIVERGED_ITS;
+  if (!*reason && kkt->cg.iterations + iteration >= (kkt->cg.max_it ? kkt->cg.max_it : kkt->problem->max_it))
+    *reason = KSP_DIVERGED_ITS;
+  kkt->cg.paused = (PetscBool)(!*reason && BlvSketchIsOverdue(kkt, iteration));
+  if (kkt->cg.paused) *reason = KSP_CONVERGED_ITS;
   return PETSC_SUCCESS;
 }
 
@@ -110,6 +114,9 @@ static PetscErrorCode ReadReason(BlvKKT kkt)
 
   PetscCall(KSPGetConvergedReason(kkt->ksp, &reason));
   PetscCall(KSPGetIterationNumber(kkt->ksp, &iterations));
+  BlvSketchCharge(kkt->sketch, iterations);
+  kkt->cg.iterations += iterations;
+  PetscCall(PetscInfo(kkt->problem, "CG took %" PetscInt_FMT " iterations\n", iterations));
   PetscCall(KSPGetPC(kkt->ksp, &pc));
   PetscCall(PCSetFailedReason(pc, PC_NOERROR)); /* a NaN would otherwise fail every later solve */
   if (reason > 0 || BlvFailed(outcome)) return PETSC_SUCCESS;
@@ -117,15 +124,28 @@ static PetscErrorCode ReadReason(BlvKKT kkt)
     return BlvSetOutcome(outcome, BILEVEL_DIVERGED_INDEFINITE, "the reduced Hessian is not positive definite");
   return BlvSetOutcome(outcome, BILEVEL_DIVERGED_LINEAR_SOLVE,
                        "CG on the reduced Hessian stopped with %s after %" PetscInt_FMT " iterations",
-                       KSPConvergedReasons[reason], iterations);
+                       KSPConvergedReasons[reason], kkt->cg.iterations);
 }
 
 /* A guess is taken out first, so that KSP multiplies by search directions only, whose curvature then means something.
  */
-PetscErrorCode BlvKKTSolve(BlvKKT kkt, Vec b, Vec x, BlvTarget target)
+static PetscErrorCode Improve(BlvKKT kkt, PetscBool guess, Vec x)
 {
   BlvOutcome *outcome = &kkt->problem->outcome;
 
+  BlvTry(outcome, BlvSketchSetUp(kkt));
+  PetscCall(VecSet(kkt->cg.residual, 0));
+  if (guess) BlvTry(outcome, BlvKKTMult(kkt, x, kkt->cg.residual));
+  PetscCall(BlvKKTMask(kkt, kkt->cg.residual));
+  PetscCall(VecAYPX(kkt->cg.residual, -1, kkt->cg.rhs));
+  kkt->cg.start = guess ? x : NULL;
+  PetscCall(KSPSolve(kkt->ksp, kkt->cg.residual, kkt->cg.correction));
+  PetscCall(ReadReason(kkt));
+  return VecAXPY(x, 1, kkt->cg.correction);
+}
+
+PetscErrorCode BlvKKTSolve(BlvKKT kkt, Vec b, Vec x, BlvTarget target)
+{
   if (!kkt->cg.rhs) {
     PetscCall(VecDuplicate(b, &kkt->cg.rhs));
     PetscCall(VecDuplicate(b, &kkt->cg.residual));
@@ -134,14 +154,11 @@ PetscErrorCode BlvKKTSolve(BlvKKT kkt, Vec b, Vec x, BlvTarget target)
   PetscCall(VecCopy(b, kkt->cg.rhs));
   PetscCall(BlvKKTMask(kkt, kkt->cg.rhs));
   PetscCall(target.guess ? BlvKKTMask(kkt, x) : VecSet(x, 0));
-  BlvTry(outcome, BlvPreconditionerSetUp(kkt));
-  PetscCall(VecSet(kkt->cg.residual, 0));
-  if (target.guess) BlvTry(outcome, BlvKKTMult(kkt, x, kkt->cg.residual));
-  PetscCall(BlvKKTMask(kkt, kkt->cg.residual));
-  PetscCall(VecAYPX(kkt->cg.residual, -1, kkt->cg.rhs));
   kkt->cg.target = target;
-  kkt->cg.start = target.guess ? x : NULL;
-  PetscCall(KSPSolve(kkt->ksp, kkt->cg.residual, kkt->cg.correction));
-  PetscCall(ReadReason(kkt));
-  return VecAXPY(x, 1, kkt->cg.correction);
+  kkt->cg.iterations = 0;
+  do {
+    kkt->cg.paused = PETSC_FALSE;
+    BlvTry(&kkt->problem->outcome, Improve(kkt, (PetscBool)(target.guess || kkt->cg.iterations), x));
+  } while (kkt->cg.paused);
+  return PETSC_SUCCESS;
 }

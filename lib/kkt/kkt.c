@@ -20,6 +20,7 @@ PetscErrorCode BlvKKTCreate(BilevelProblem problem, BlvKKT *kkt)
     PetscCall(VecDuplicate(u, &self->work[i]));
   }
   if (problem->lower) PetscCall(VecDuplicate(u, &self->free));
+  PetscCall(BlvSketchCreate(self, &self->sketch));
   return BlvKKTCreateKSP(self);
 }
 
@@ -36,6 +37,7 @@ PetscErrorCode BlvKKTDestroy(BlvKKT *kkt)
   PetscCall(MatDestroy(&self->hessian));
   PetscCall(BlvPreconditionerDestroy(&self->preconditioner));
   PetscCall(BlvFullDestroy(&self->full));
+  PetscCall(BlvSketchDestroy(&self->sketch));
   PetscCall(PetscFree(self->weights));
   return PetscFree(*kkt);
 }
@@ -45,7 +47,13 @@ PetscErrorCode BlvKKTSelect(BlvKKT kkt, BlvSample *sample, const PetscReal weigh
   if (kkt->sized.observe != sample->operators.observe || kkt->sized.misfit_norm != sample->operators.misfit_norm) {
     kkt->sized = sample->operators;
     kkt->data_size = 0;
+    if (kkt->sample) BlvSketchForget(kkt->sketch);
     if (kkt->use_full) kkt->preconditioner.valid = PETSC_FALSE;
+  }
+  if (kkt->sample && sample != kkt->sample && BlvSketchIsActive(kkt) &&
+      (!kkt->problem->state->linear || kkt->problem->misfit.evaluate)) {
+    BlvSketchForget(kkt->sketch); /* H0 differs from sample to sample, but is as costly */
+    BlvSketchExpect(kkt->sketch);
   }
   kkt->sample = sample;
   kkt->gauss_newton = kkt->masked = PETSC_FALSE;

@@ -11,6 +11,7 @@
 enum { BLV_CHUNK = 8 }; /* right-hand sides in one call of a solver */
 
 typedef struct BlvFull_ *BlvFull;
+typedef struct BlvSketch_ *BlvSketch;
 
 /* P = R + shift I on the free set, or the full KKT matrix in its place. */
 typedef struct {
@@ -21,6 +22,7 @@ typedef struct {
   PetscReal shift, diagonal; /* the latter is R's mean diagonal entry */
   PetscReal noise_gain;      /* the P^-1 norm of white noise of unit length */
   Vec probe, work;
+  PetscInt64 builds;
   PetscReal *weights, damping; /* from here on: what it was built for */
   PetscBool gauss_newton;
   Vec free;
@@ -49,12 +51,15 @@ typedef struct BlvKKT_ {
   PetscBool use_full;             /* solve with the full matrix */
   BlvPreconditioner preconditioner;
   BlvFull full;
+  BlvSketch sketch;
   KSP ksp;
   Mat hessian;
   struct {
     BlvTarget target;
     Vec rhs, start, residual, correction;
-    PetscInt max_it;
+    PetscInt max_it, iterations;
+    PetscBool plain;  /* use no sketch */
+    PetscBool paused; /* to build a sketch */
     PetscReal threshold;
   } cg;
   Vec states[2][BLV_CHUNK], work[2]; /* scratch: states (made as needed) and controls */
@@ -106,6 +111,20 @@ PetscErrorCode BlvPreconditionerDestroy(BlvPreconditioner *preconditioner);
 
 /* The P^-1 norm below which a residual is rounding error, given the 2-norms of the right-hand side and the solution. */
 PetscReal BlvPreconditionerFloor(BlvKKT kkt, PetscReal rhs_norm, PetscReal solution_norm);
+
+/* The recycled low-rank part of CG's preconditioner. SetUp builds P too. Charge counts a solve's iterations towards the
+   next rebuild, Forget is for a point far from the last, and Correct turns z = P^-1 r into M^-1 r. */
+PetscErrorCode BlvSketchCreate(BlvKKT kkt, BlvSketch *sketch);
+PetscErrorCode BlvSketchDestroy(BlvSketch *sketch);
+PetscErrorCode BlvSketchSetUp(BlvKKT kkt);
+PetscErrorCode BlvSketchCorrect(BlvKKT kkt, Vec r, Vec z);
+PetscBool BlvSketchIsActive(BlvKKT kkt);
+void BlvSketchCharge(BlvSketch sketch, PetscInt iterations);
+void BlvSketchForget(BlvSketch sketch);
+
+/* Whether a solve that has come this far should pause for a new sketch. Expect has the next solve build one first. */
+PetscBool BlvSketchIsOverdue(BlvKKT kkt, PetscInt iterations);
+void BlvSketchExpect(BlvSketch sketch);
 
 /* The full KKT matrix: whether it can be assembled, its factorisation at this point, and x = H^-1 b with it. */
 PetscErrorCode BlvFullIsPossible(BilevelProblem problem, PetscBool *possible);

@@ -30,15 +30,24 @@ static PetscErrorCode Create(BlvKKT kkt)
                                     : PETSC_SUCCESS;
 }
 
+/* With a sketch, a new P costs a solve for each of its columns. P then serves a little longer: while the weights are
+   near its own, and few entries have been held or freed. */
 static PetscErrorCode IsCurrent(BlvKKT kkt, PetscBool *current)
 {
   const BlvPreconditioner *p = &kkt->preconditioner;
+  const PetscBool lenient = BlvSketchIsActive(kkt);
+  const PetscReal slack = lenient ? 1.6 : 1;
+  PetscReal changes;
 
   *current = p->valid;
   if (kkt->use_full && (p->damping != kkt->damping || p->gauss_newton != kkt->gauss_newton)) *current = PETSC_FALSE;
   for (PetscInt i = 0; i < kkt->problem->penalties->count && *current; i++)
-    *current = (PetscBool)(p->weights[i] == kkt->weights[i]);
-  return *current && kkt->free ? VecEqual(kkt->free, p->free, current) : PETSC_SUCCESS;
+    *current = (PetscBool)(p->weights[i] <= slack * kkt->weights[i] && kkt->weights[i] <= slack * p->weights[i]);
+  if (!*current || !kkt->free) return PETSC_SUCCESS;
+  PetscCall(VecWAXPY(p->work, -1, kkt->free, p->free));
+  PetscCall(VecNorm(p->work, NORM_1, &changes));
+  *current = (PetscBool)(changes <= (lenient ? 20 : 0));
+  return PETSC_SUCCESS;
 }
 
 /* R is singular without an L2 penalty. The shift must stay below the spectrum of H, yet above the rounding in R. */
@@ -107,6 +116,7 @@ PetscErrorCode BlvPreconditionerSetUp(BlvKKT kkt)
   if (kkt->free) PetscCall(VecCopy(kkt->free, p->free));
   p->damping = kkt->damping;
   p->gauss_newton = kkt->gauss_newton;
+  p->builds++;
   p->valid = PETSC_TRUE;
   return PETSC_SUCCESS;
 }

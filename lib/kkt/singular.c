@@ -34,8 +34,10 @@ static PetscErrorCode Probe(BlvKKT kkt, const PetscReal weights[], PetscBool *si
   }
   PetscCall(BlvVecSetNormal(product, 5, 0));
   kkt->cg.max_it = 300;
+  kkt->cg.plain = PETSC_TRUE;
   const PetscErrorCode code = BlvKKTSolve(kkt, product, x, (BlvTarget){.forcing = 1e-4});
   kkt->cg.max_it = 0;
+  kkt->cg.plain = PETSC_FALSE;
   PetscCall(code);
   *singular = (PetscBool)(problem->outcome.reason == BILEVEL_DIVERGED_INDEFINITE);
   BlvClearOutcome(&problem->outcome);

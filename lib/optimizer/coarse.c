@@ -32,7 +32,7 @@ static PetscErrorCode Learn(BilevelOptimizer optimizer, BlvBatch training, Bilev
     BlvSolution *anchor = &training->samples[s]->anchor;
 
     PetscCall(BlvSolutionPrepare(problem, start, PETSC_FALSE, anchor));
-    PetscCall(BlvMult(problem->control_interpolation, coarse->problem->samples[s]->latest.control, anchor->control));
+    PetscCall(BlvCoarseInterpolate(problem, coarse->problem->samples[s]->latest.control, anchor->control));
     anchor->valid = PETSC_TRUE;
   }
   return PETSC_SUCCESS;

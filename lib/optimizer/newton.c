@@ -161,8 +161,9 @@ static PetscErrorCode OptimizeByInversions(Newton *n, BilevelReason *reason)
     const PetscReal predicted = n->step.predicted,
                     rtol = PetscClipInterval(1e-2 * predicted * PetscMin(1, 30 * predicted), tightest, loosest);
     /* Steps that promise less than the inversions' error cannot be verified, so only a few are taken. */
-    const PetscBool small =
-        (PetscBool)(predicted <= (rejections || idle > 2 ? PetscMax(optimizer->tol, tightest) : optimizer->tol));
+    const PetscReal tol =
+        rough && rejections && !BlvProblemIsQuadratic(problem) ? sqrt(optimizer->tol) : optimizer->tol;
+    const PetscBool small = (PetscBool)(predicted <= (rejections || idle > 2 ? PetscMax(tol, tightest) : tol));
     PetscCall(PetscInfo(optimizer, "Step: predicted %.1e, length %.1e of %.1e, %lld products\n", predicted,
                         n->step.length, n->radius, (long long)problem->work[BILEVEL_WORK_HESSIAN_PRODUCTS]));
     if (n->rtol > tightest && n->rtol > 0.1 * predicted && (small || rejections)) {

@@ -10,6 +10,13 @@ void BlvGemm(const char op[], PetscInt m, PetscInt n, PetscInt k, const PetscRea
   const PetscReal one = 1;
 
   if (!m || !n) return;
+  if (k && n == 1) { /* gemm would copy A first */
+    const PetscBLASInt step = 1;
+    const int transposed = op[0] == 'T';
+
+    BLASgemv_(op, &size[transposed ? 2 : 0], &size[transposed ? 0 : 2], &one, A, &lead[0], B, &step, &beta, C, &step);
+    return;
+  }
   if (k) {
     BLASgemm_(op, "N", &size[0], &size[1], &size[2], &one, A, &lead[0], B, &lead[1], &beta, C, &lead[2]);
     return;
