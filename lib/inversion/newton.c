@@ -1,6 +1,7 @@
 /* An inversion's start and its TAO object. The default type is a shell that runs the iteration in damped.c, whose trust
    region is in the penalties' norm; any bounded type of TAO's own can go before it. */
 #include "inversion/newton.h"
+#include "sys/tao.h"
 
 PetscErrorCode BlvNewtonTry(BlvNewton newton, BlvPoint *point, BlvOutcome *why)
 {
@@ -72,14 +73,12 @@ static PetscErrorCode MultHessian(Mat hessian, Vec v, Vec out)
 static PetscErrorCode CreateTao(BlvNewton newton)
 {
   BilevelProblem problem = newton->kkt->problem;
-  char prefix[BLV_TEXT];
   PetscBool shell;
 
-  PetscCall(TaoCreate(BlvComm(problem), &newton->tao));
-  PetscCall(BlvChildPrefix(problem, "bilevel_inversion_", newton->tao, prefix));
-  PetscCall(TaoSetOptionsPrefix(newton->tao, prefix));
-  PetscCall(TaoSetType(newton->tao, TAOSHELL));
+  PetscCall(BlvTaoCreate(problem, "bilevel_inversion_", TAOSHELL, problem->from_options, &newton->tao));
   PetscCall(TaoSetTolerances(newton->tao, 0, 0, 1e-8));
+  newton->max_it = problem->max_it;
+  PetscCall(TaoSetMaximumIterations(newton->tao, newton->max_it));
   PetscCall(TaoSetSolution(newton->tao, newton->at.u));
   PetscCall(TaoSetObjectiveAndGradient(newton->tao, NULL, CostAndGradient, newton));
   PetscCall(TaoSetHessian(newton->tao, newton->hessian, newton->hessian, NoteHessianPoint, newton));
@@ -192,6 +191,7 @@ static PetscErrorCode RunTao(BlvNewton newton)
   TaoConvergedReason reason;
   PetscBool shell;
 
+  if (newton->max_it != newton->kkt->problem->max_it) PetscCall(TaoDestroy(&newton->tao));
   if (!newton->tao) PetscCall(CreateTao(newton));
   PetscCall(PetscObjectTypeCompare((PetscObject)newton->tao, TAOSHELL, &shell));
   if (!shell) { /* TAO cannot bear a start at which the gradient fails */

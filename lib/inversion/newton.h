@@ -13,7 +13,8 @@ typedef struct {
 struct BlvNewton_ {
   BlvKKT kkt;
   Tao tao;
-  Mat hessian; /* for TAO's own types */
+  PetscInt max_it; /* the problem's, when the TAO was made */
+  Mat hessian;     /* for TAO's own types */
   BlvPoint at, trial;
   Vec goal; /* the end of the step, within the bounds */
   Vec step, work[2], spare_state;

@@ -4,6 +4,7 @@
    that is moved as needed. Its gradient test cannot tell a flat end from a minimum, so Newton's test has the last word.
  */
 #include "optimizer/optimizer.h"
+#include "sys/tao.h"
 #include "sys/dense.h"
 
 enum { MOST_CONFIRMED = 32 }; /* weights; with more, a Hessian costs too much */
@@ -134,13 +135,9 @@ static PetscErrorCode Centre(Search *search)
 static PetscErrorCode CreateTao(Search *search)
 {
   BilevelOptimizer optimizer = search->optimizer;
-  char prefix[BLV_TEXT];
 
   PetscCall(TaoDestroy(&search->tao)); /* not every type starts afresh */
-  PetscCall(TaoCreate(BlvComm(optimizer), &search->tao));
-  PetscCall(BlvChildPrefix(optimizer, "bilevel_optimizer_", search->tao, prefix));
-  PetscCall(TaoSetOptionsPrefix(search->tao, prefix));
-  PetscCall(TaoSetType(search->tao, TAOBQNLS));
+  PetscCall(BlvTaoCreate(optimizer, "bilevel_optimizer_", TAOBQNLS, optimizer->from_options, &search->tao));
   PetscCall(TaoSetSolution(search->tao, search->x));
   PetscCall(TaoSetVariableBounds(search->tao, search->window[0], search->window[1]));
   PetscCall(TaoSetObjectiveAndGradient(search->tao, NULL, ValueAndGradient, search));

@@ -1,0 +1,55 @@
+#include "sys/tao.h"
+
+/* PetscFinalize() drops TAO's types and its quasi-Newton matrices, but not PETSc's notes that they are registered, so a
+   restart would find none. The note on the matrices cannot be reset, and their constructors are in no header. */
+static PetscErrorCode RegisterAfterRestart(void)
+{
+  static const char *const matrices[][2] = {{MATLMVMBFGS, "MatCreate_LMVMBFGS"},
+                                            {MATLMVMDFP, "MatCreate_LMVMDFP"},
+                                            {MATLMVMSR1, "MatCreate_LMVMSR1"},
+                                            {MATLMVMSYMBROYDEN, "MatCreate_LMVMSymBrdn"},
+                                            {MATLMVMDIAGBROYDEN, "MatCreate_LMVMDiagBrdn"}};
+
+  if (TaoList) return PETSC_SUCCESS;
+  PetscCall(TaoRegisterDestroy());
+  PetscCall(KSPInitializePackage());
+  for (size_t i = 0; i < PETSC_STATIC_ARRAY_LENGTH(matrices); i++) {
+    union {
+      void *symbol;
+      PetscErrorCode (*create)(Mat);
+    } found = {NULL};
+
+    PetscCall(PetscFunctionListFind(MatList, matrices[i][0], &found.create));
+    if (found.create) continue;
+    PetscCall(PetscDLSym(NULL, matrices[i][1], &found.symbol));
+    if (found.symbol) PetscCall(MatRegister(matrices[i][0], found.create));
+  }
+  return PETSC_SUCCESS;
+}
+
+static PetscErrorCode CheckTypeOption(Tao tao, const char prefix[])
+{
+  PetscErrorCode (*create)(Tao) = NULL;
+  const char *type = NULL;
+  PetscBool set;
+
+  PetscCall(PetscOptionsFindPair(((PetscObject)tao)->options, prefix, "-tao_type", &type, &set));
+  if (!set || !type) return PETSC_SUCCESS;
+  PetscCall(PetscFunctionListFind(TaoList, type, &create));
+  BlvCheck(create, PETSC_ERR_ARG_UNKNOWN_TYPE,
+           "Option -%stao_type is \"%s\", which TAO does not know; its bounded types include bqnls, bntr and bnls",
+           prefix, type);
+  return PETSC_SUCCESS;
+}
+
+PetscErrorCode BlvTaoCreate(const void *parent, const char suffix[], TaoType type, PetscBool from_options, Tao *tao)
+{
+  char prefix[BLV_TEXT];
+
+  PetscCall(RegisterAfterRestart());
+  PetscCall(TaoCreate(BlvComm(parent), tao));
+  PetscCall(BlvChildPrefix(parent, suffix, *tao, prefix));
+  PetscCall(TaoSetOptionsPrefix(*tao, prefix));
+  if (from_options) PetscCall(CheckTypeOption(*tao, prefix));
+  return TaoSetType(*tao, type);
+}
