@@ -138,7 +138,7 @@ static PetscErrorCode BadOptionsAreNamed(MPI_Comm comm)
                                 {"-bilevel_problem_inversion guess", "guess"},
                                 {"-bilevel_optimizer_type guess", "guess"},
                                 {"-bilevel_optimizer_type tao -bilevel_optimizer_tao_type guess", "guess"},
-                                {"-bilevel_optimizer_type tao -bilevel_optimizer_tao_type nm", "bound"},
+                                {"-bilevel_problem_method cg -bilevel_hessian_ksp_type guess", "guess"},
                                 {"-bilevel_state_ksp_type guess", "guess"},
                                 {"-bilevel_problem_rtol -0.5", "-0.5"},
                                 {"-bilevel_optimizer_max_it -17", "-17"},

@@ -44,7 +44,7 @@ static PetscErrorCode Create(MPI_Comm comm, ToySpec spec, const char options[], 
 }
 
 typedef struct {
-  PetscInt calls, stop_at; /* only the last rank asks to stop, and only if stop_at is positive */
+  PetscInt calls, stop_after; /* the last rank alone asks to stop after this many calls, unless it is 0 */
   PetscReal losses[512];
 } Watcher;
 
@@ -59,7 +59,7 @@ static PetscErrorCode Watch(BilevelOptimizer optimizer, PetscInt iteration, void
   PetscCallMPI(MPI_Comm_size(comm, &size));
   EXPECT_TRUE(iteration == watcher->calls);
   PetscCall(BilevelOptimizerGetIterate(optimizer, iteration, NULL, &watcher->losses[watcher->calls++], NULL));
-  if (iteration > 0 && iteration == watcher->stop_at && rank == size - 1) PetscCall(BilevelOptimizerStop(optimizer));
+  if (watcher->calls == watcher->stop_after && rank == size - 1) PetscCall(BilevelOptimizerStop(optimizer));
   PetscFunctionReturn(0);
 }
 
@@ -75,7 +75,7 @@ static PetscErrorCode ExpectHistory(const Toy *toy, const Watcher *watcher, cons
   EXPECT_TRUE(count == watcher->calls && count >= 2);
   for (PetscInt k = 0; k < count; k++) {
     PetscCall(BilevelOptimizerGetIterate(toy->optimizer, k, &weights, &loss, &gradient));
-    EXPECT_TRUE(loss == watcher->losses[k]);
+    EXPECT_NEAR(loss, watcher->losses[k], k < count - 1 ? 0 : 1e-5); /* the last is confirmed after the run */
     for (int i = 0; i < R; i++)
       EXPECT_TRUE(result->lower[i] <= weights[i] && weights[i] <= result->upper[i] && isfinite(gradient[i]));
   }
@@ -232,12 +232,12 @@ static PetscErrorCode OneRankStopsTheRunWhichCanBeRepeated(MPI_Comm comm)
 
   PetscFunctionBeginUser;
   for (int k = 0; k < TEST_COUNT(types); k++) {
-    Watcher watcher = {.stop_at = 1};
+    Watcher watcher = {.stop_after = k ? 2 : 1};
 
     PetscCall(Create(comm, ToyLinear(), types[k], &toy));
     PetscCall(BilevelOptimizerAddMonitor(toy.optimizer, Watch, &watcher));
     PetscCall(Learn(&toy, &result));
-    EXPECT_TRUE(result.reason == BILEVEL_DIVERGED_STOPPED && watcher.calls == 2);
+    EXPECT_TRUE(result.reason == BILEVEL_DIVERGED_STOPPED && watcher.calls == watcher.stop_after);
     PetscCall(ExpectBestPointKept(&toy, &result));
     watcher = (Watcher){0};
     PetscCall(Learn(&toy, &result));
@@ -259,6 +259,8 @@ static PetscErrorCode IterationLimitKeepsTheBestPoint(MPI_Comm comm)
     const PetscInt limit = k % 2;
 
     PetscCall(Create(comm, ToyLinear(), types[k / 2], &toy));
+    /* One iteration on so small a subspace would finish. */
+    if (limit) PetscCall(BilevelProblemSetMethod(toy.problem, BILEVEL_METHOD_CG));
     PetscCall(BilevelOptimizerSetTolerances(toy.optimizer, PETSC_DEFAULT, limit));
     PetscCall(Learn(&toy, &result));
     PetscCall(BilevelOptimizerGetIterateCount(toy.optimizer, &count));

@@ -28,8 +28,7 @@ static PetscErrorCode Inject(MPI_Comm comm, ToySpec spec, ToyFault fault, const 
   const PetscErrorCode code = TEST_QUIETLY(Run(&toy, &result));
   EXPECT_TRUE(toy.faults > 0);
   EXPECT_TRUE(TestSameOnAllRanks(comm, code != 0));
-  if (fault.kind == TOY_FAULT_ERROR)
-    EXPECT(code && TestMentions(TestMessage(), "planted fault"), "\"%s\"", TestMessage());
+  if (fault.kind == TOY_FAULT_ERROR) EXPECT(code == PETSC_ERR_USER, "error %d: %s", (int)code, TestMessage());
   else if (!code) EXPECT_TRUE(result.reason != BILEVEL_NOT_SOLVED);
   if (!code && result.reason > 0) EXPECT_NEAR(result.loss, healthy->loss, 1e-3);
   PetscCall(ToyDestroy(&toy));

@@ -41,7 +41,7 @@ static PetscErrorCode LearnInsideMonitor(BilevelOptimizer optimizer PETSC_UNUSED
 {
   Inner *inner = ctx;
 
-  return iteration == 1 ? Learn(inner->toy, &inner->result) : 0;
+  return iteration == 0 ? Learn(inner->toy, &inner->result) : 0;
 }
 
 #define OUTER_OPTIONS(p)                                                                                               \

@@ -66,8 +66,9 @@ static PetscErrorCode ExpectDenseSolution(const Toy *toy, int sample, const Pets
   PetscCall(GetSolution(toy, sample, &found));
   EXPECT_AT_MOST(DenseDistance(found.control, dense.control), rtol);
   EXPECT_AT_MOST(DenseDistance(found.state, dense.state), rtol);
-  /* The multiplier is proportional to the residual of the fit, a difference of nearly equal numbers. */
-  EXPECT_AT_MOST(DenseDistance(found.multiplier, dense.multiplier), 100 * rtol);
+  /* The multiplier is proportional to the residual of the fit, which may vanish. So that of no fit sets its scale. */
+  const Dense unfitted = ReferenceAt(toy, sample, weights, DenseZero(dense.control.rows, 1)).multiplier;
+  EXPECT_AT_MOST(DenseNorm(DenseAdd(found.multiplier, -1, dense.multiplier)) / DenseNorm(unfitted), rtol);
   DenseRelease(mark);
   PetscFunctionReturn(0);
 }
@@ -134,12 +135,21 @@ static double WalkDownhill(const Toy *toy, const Learned *result, int index, int
   return loss;
 }
 
+static double LossOfZero(const Toy *toy)
+{
+  const ToySample *s = &toy->samples[0];
+
+  return ToyLoss(toy, s->loss_norm, DenseZero(s->truth.rows, 1), s->truth).value;
+}
+
 void ExpectOptimal(const Toy *toy, const Learned *result, double slack)
 {
   if (!EXPECT(result->reason > 0, "learning ended with %s: %s", BilevelReasonName(result->reason), result->detail))
     return;
   const double loss = ReferenceLoss(toy, result->weights, NULL);
 
+  /* Where the truth is met to five digits, the loss is as small as the error of an inversion makes it. */
+  if (fmax(loss, result->loss) <= 1e-10 * LossOfZero(toy)) return;
   EXPECT_NEAR(result->loss, loss, 2e-5);
   for (int i = 0; i < toy->spec.penalties; i++) {
     const double weight = result->weights[i];
