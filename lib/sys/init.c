@@ -46,7 +46,7 @@ static PetscErrorCode StartPetsc(MPI_Comm comm, int *argc, char ***argv)
   BlvCheck(mpi_running || comm == MPI_COMM_WORLD, PETSC_ERR_ARG_WRONG,
            "MPI is not running, so the communicator must be MPI_COMM_WORLD");
   host_world = PETSC_COMM_WORLD;
-  PETSC_COMM_WORLD = comm;
+  if (mpi_running) PETSC_COMM_WORLD = comm; /* PETSc forbids setting it before MPI has started */
   PetscCall(PetscOptionsSetValue(NULL, "-no_signal_handler", "true"));
   PetscCall(PetscInitialize(argc && argv ? argc : NULL, argc && argv ? argv : NULL, NULL, NULL));
   started_petsc = PETSC_TRUE;
