@@ -16,9 +16,9 @@ LEARNED, LEARNED_RATIOS, EQUAL = "tab:green", "tab:blue", "tab:gray"
 
 
 def scale_for(values: np.ndarray) -> str:
-    """Logarithmic where the values are positive and span a decade."""
+    """Logarithmic where the values are positive and span two decades."""
     finite = values[np.isfinite(values)]
-    return "log" if finite.size and 0 < 10 * finite.min() < finite.max() else "linear"
+    return "log" if finite.size and 0 < 100 * finite.min() < finite.max() else "linear"
 
 
 def label_history(axes: Axes, title: str) -> None:
