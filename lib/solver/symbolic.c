@@ -4,7 +4,7 @@
 #define NONE (-1)
 
 /* A supernode may be padded with this many zeros, plus this share of its entries. */
-#define PADDING 8
+#define PADDING 16
 #define PADDING_SHARE 0.03
 
 /* An elimination tree. Its last node stands for the whole interface, and is the root. */
