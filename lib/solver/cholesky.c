@@ -212,8 +212,8 @@ static PetscErrorCode SolveBlock(BlvCholesky cholesky, PetscInt n, const Vec b[]
   const BlvFactor *factor = &cholesky->factor;
   const PetscInt rows = cholesky->end - cholesky->first, *position = cholesky->position;
   const size_t columns = n > 2 ? BLV_SWEEP_COLUMNS : n, interior = factor->first[factor->supernodes - 1];
-  const PetscScalar *in[BLV_SWEEP_COLUMNS];
-  PetscScalar *out[BLV_SWEEP_COLUMNS], *work = cholesky->work;
+  const PetscScalar *in[BLV_SWEEP_COLUMNS] = {NULL};
+  PetscScalar *out[BLV_SWEEP_COLUMNS] = {NULL}, *work = cholesky->work;
   int invalid = 0;
 
   PetscCall(PetscArrayzero(work + interior * columns, (factor->size - interior) * columns));

@@ -3,8 +3,9 @@
 #include "solver/multigrid.h"
 #include "solver/private.h"
 
-#define MUMPS_ORDERING 7   /* ICNTL(7) */
-#define MUMPS_WORKSPACE 14 /* ICNTL(14) */
+#define MUMPS_ORDERING 7     /* ICNTL(7) */
+#define MUMPS_MINIMUM_FILL 2 /* an ordering that is quick to find, and the same in every run */
+#define MUMPS_WORKSPACE 14   /* ICNTL(14) */
 
 /* Symmetric Gauss-Seidel cycles on thin hierarchies. PETSc has no functions for these settings. */
 #define BOOMERAMG                                                                                                      \
@@ -232,7 +233,7 @@ static PetscErrorCode TunePackage(BlvSolver solver, PC pc)
   PetscCall(PetscObjectSetOptions((PetscObject)factor, ((PetscObject)pc)->options));
 #if defined(PETSC_HAVE_MUMPS)
   PetscCall(MatMumpsSetIcntl(factor, MUMPS_WORKSPACE, solver->workspace));
-  PetscCall(MatMumpsSetIcntl(factor, MUMPS_ORDERING, 2));
+  PetscCall(MatMumpsSetIcntl(factor, MUMPS_ORDERING, MUMPS_MINIMUM_FILL));
 #endif
   return PETSC_SUCCESS;
 }

@@ -61,7 +61,7 @@ typedef struct {
 static PetscErrorCode AddLevel(BlvGrid *grid, const BlvCoarsening how[BLV_AXES], Hierarchy *hierarchy)
 {
   const PetscInt l = hierarchy->levels++ - 1;
-  BlvGrid coarse;
+  BlvGrid coarse = {0};
 
   PetscCall(BlvGridCoarsen(grid, how, &coarse));
   PetscCall(
@@ -78,7 +78,7 @@ static PetscErrorCode HierarchyCreate(DM dm, Mat P, Hierarchy *hierarchy)
 {
   BlvCoarsening spline[BLV_AXES], how[BLV_AXES];
   PetscBool any = PETSC_TRUE;
-  BlvGrid grid;
+  BlvGrid grid = {0};
 
   *hierarchy = (Hierarchy){.levels = 1};
   PetscCall(BlvKeep(&hierarchy->matrix[0], P));
