@@ -13,7 +13,7 @@ PetscErrorCode OptionsRead(BilevelModel model, PetscInt count, Option *options[]
   PetscFunctionBeginUser;
   PetscCall(PetscObjectGetOptions((PetscObject)model, &database));
   PetscCall(PetscObjectGetOptionsPrefix((PetscObject)model, &prefix));
-  PetscOptionsBegin(PetscObjectComm((PetscObject)model), prefix, "Model options", NULL);
+  PetscOptionsBegin(PetscObjectComm((PetscObject)model), prefix, options[0]->name, NULL); /* -help shows a title once */
   PetscOptionsObject->options = database; /* PetscObjectOptionsBegin() would need PETSc's private header */
   for (PetscInt i = 0; i < count; i++) {
     Option *option = options[i];
