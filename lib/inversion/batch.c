@@ -54,7 +54,8 @@ PetscErrorCode BlvBatchCreate(BilevelProblem problem, PetscInt count, BlvSample 
   self->count = count;
   PetscCall(PetscCalloc2(count, &self->samples, count, &self->subspaces));
   PetscCall(PetscArraycpy(self->samples, samples, count));
-  if (BlvProblemSuitsSubspace(problem) && !problem->engine->kkt->use_full) code = CreateSubspaces(self);
+  self->use_full = (PetscBool)(problem->method == BILEVEL_METHOD_FULL);
+  if (BlvProblemSuitsSubspace(problem)) code = CreateSubspaces(self);
   if (code) PetscCall(BlvBatchDestroy(&self));
   *batch = self;
   return code;
@@ -79,6 +80,15 @@ static void Rescale(BlvBatch batch, unsigned wanted, PetscReal keep, PetscReal a
     for (PetscInt i = 0; i < lengths[a]; i++) arrays[a][i] = keep == 0 ? add : keep * arrays[a][i] + add;
 }
 
+/* A fall-back holds for its own batch only. */
+static void Activate(BlvBatch batch)
+{
+  BlvKKT kkt = batch->problem->engine->kkt;
+
+  if (kkt->use_full != batch->use_full) kkt->preconditioner.valid = PETSC_FALSE;
+  kkt->use_full = batch->use_full;
+}
+
 PetscErrorCode BlvBatchProjected(BlvBatch batch, const PetscReal weights[], unsigned wanted, BlvLoss *result)
 {
   Rescale(batch, wanted, 0, 0, result);
@@ -92,6 +102,7 @@ PetscErrorCode BlvBatchRefine(BlvBatch batch, const PetscReal weights[], unsigne
                               PetscReal *error)
 {
   *error = 0;
+  Activate(batch);
   for (PetscInt g = 0; g < batch->subspace_count; g++) {
     PetscReal own;
 
@@ -103,9 +114,7 @@ PetscErrorCode BlvBatchRefine(BlvBatch batch, const PetscReal weights[], unsigne
 
 static PetscBool HasReserve(BlvBatch batch)
 {
-  BlvEngine engine = batch->problem->engine;
-
-  return (PetscBool)(engine->full_in_reserve && (batch->subspace_count || !engine->kkt->use_full));
+  return (PetscBool)(batch->problem->engine->full_in_reserve && !batch->use_full);
 }
 
 PetscInt BlvBatchPatience(BlvBatch batch)
@@ -116,7 +125,6 @@ PetscInt BlvBatchPatience(BlvBatch batch)
 PetscErrorCode BlvBatchFallBack(BlvBatch batch, PetscBool *changed)
 {
   BilevelProblem problem = batch->problem;
-  BlvKKT kkt = problem->engine->kkt;
   const BilevelReason reason = problem->outcome.reason;
   const PetscBool stalled = (PetscBool)(reason == BILEVEL_DIVERGED_ITERATIONS && batch->subspace_count);
 
@@ -126,8 +134,7 @@ PetscErrorCode BlvBatchFallBack(BlvBatch batch, PetscBool *changed)
                          (HasReserve(batch) || (batch->subspace_count && !stalled)));
   if (!*changed) return PETSC_SUCCESS;
   PetscCall(PetscInfo(problem, "Falling back, as %s\n", problem->outcome.detail));
-  kkt->use_full = HasReserve(batch);
-  kkt->preconditioner.valid = PETSC_FALSE;
+  batch->use_full = HasReserve(batch);
   BlvClearOutcome(&problem->outcome);
   return DestroySubspaces(batch);
 }
@@ -171,6 +178,7 @@ static PetscErrorCode SolveAll(BlvBatch batch, const PetscReal weights[], unsign
   BlvEngine engine = batch->problem->engine;
   BlvOutcome *outcome = &batch->problem->outcome;
 
+  Activate(batch);
   Rescale(batch, wanted, 0, 0, sum);
   BlvTry(outcome, CheckZeroWeights(batch, weights));
   engine->kkt->cg.max_it = BlvBatchPatience(batch);

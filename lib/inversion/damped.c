@@ -5,7 +5,7 @@
    Hessian throughout: to keep the cost and linearise the constraint is to drop the second derivatives of e. */
 #include "inversion/newton.h"
 
-enum { MOST_BOUND_PASSES = 4, MOST_HALVINGS = 12 };
+enum { MOST_BOUND_PASSES = 10, MOST_HALVINGS = 12 };
 
 typedef struct {
   PetscBool sp, gauss_newton;
@@ -19,24 +19,30 @@ typedef struct {
   PetscInt stalls;
 } Progress;
 
+static PetscErrorCode Measure(BlvNewton newton, Progress *progress)
+{
+  PetscReal step_norm, norm;
+
+  PetscCall(VecDot(newton->kkt->gradient, newton->step, &progress->slope));
+  PetscCall(BlvPreconditionerNorm(newton->kkt, newton->step, &step_norm));
+  PetscCall(BlvPreconditionerNorm(newton->kkt, newton->at.u, &norm));
+  progress->predicted = -progress->slope / 2;
+  progress->size = step_norm > 0 ? (1 + progress->damping) * step_norm / PetscMax(norm, step_norm) : 0;
+  return PETSC_SUCCESS;
+}
+
 static PetscErrorCode Direction(BlvNewton newton, Progress *progress)
 {
   BlvKKT kkt = newton->kkt;
   const BlvTarget target = {.forcing = progress->forcing,
                             .rtol = (progress->sp ? 0.03 : 0.5) * newton->rtol / sqrt(1 + progress->damping),
                             .base = newton->at.u};
-  PetscReal step_norm, norm;
 
   kkt->gauss_newton = progress->gauss_newton;
   kkt->damping = progress->damping;
   PetscCall(VecAXPBY(newton->work[0], -1, 0, kkt->gradient));
   BlvTry(&kkt->problem->outcome, BlvKKTSolve(kkt, newton->work[0], newton->step, target));
-  PetscCall(VecDot(kkt->gradient, newton->step, &progress->slope));
-  PetscCall(BlvPreconditionerNorm(kkt, newton->step, &step_norm));
-  PetscCall(BlvPreconditionerNorm(kkt, newton->at.u, &norm));
-  progress->predicted = -progress->slope / 2;
-  progress->size = step_norm > 0 ? (1 + progress->damping) * step_norm / PetscMax(norm, step_norm) : 0;
-  return PETSC_SUCCESS;
+  return Measure(newton, progress);
 }
 
 /* Moves the goal within the bounds, and sets the step to it. `clipped` says whether that changed anything. */
@@ -79,20 +85,23 @@ static PetscErrorCode RespectBounds(BlvNewton newton, Progress *progress)
     PetscReal curvature, gain;
     PetscBool clipped;
 
+    PetscCall(VecCopy(newton->goal, correction));
     PetscCall(Clip(newton, &clipped));
+    PetscCall(VecAYPX(correction, -1, newton->goal)); /* the way back, which is as a gradient that pushes outward */
     PetscCall(VecDot(kkt->gradient, newton->step, &progress->slope));
     progress->predicted = unclipped;
     if (!clipped) break;
     BlvTry(outcome, BlvKKTMult(kkt, newton->step, slope));
     PetscCall(VecDot(slope, newton->step, &curvature));
     progress->predicted = -progress->slope - curvature / 2;
-    if (progress->predicted >= 0.9 * unclipped || pass == MOST_BOUND_PASSES) break;
+    if ((progress->predicted > 0 && progress->predicted >= 0.7 * unclipped) || pass == MOST_BOUND_PASSES) break;
     PetscCall(VecAXPY(slope, 1, kkt->gradient));
-    PetscCall(BlvKKTHold(kkt, newton->goal, slope, NULL));
+    PetscCall(BlvKKTHold(kkt, newton->goal, correction, PETSC_TRUE));
     PetscCall(VecScale(slope, -1));
-    BlvTry(outcome,
-           BlvKKTSolve(kkt, slope, correction,
-                       (BlvTarget){.forcing = progress->forcing, .energy = 2 * PetscMax(progress->predicted, 0)}));
+    PetscCall(BlvKKTSolve(kkt, slope, correction,
+                          (BlvTarget){.forcing = progress->forcing, .energy = 2 * PetscMax(progress->predicted, 0)}));
+    if (outcome->reason == BILEVEL_DIVERGED_INDEFINITE) BlvClearOutcome(outcome);
+    if (BlvFailed(outcome)) return PETSC_SUCCESS;
     PetscCall(VecDot(slope, correction, &gain));
     unclipped = progress->predicted + gain / 2;
     PetscCall(VecAXPY(newton->goal, 1, correction));
@@ -100,26 +109,36 @@ static PetscErrorCode RespectBounds(BlvNewton newton, Progress *progress)
   return progress->slope < 0 ? PETSC_SUCCESS : SteepestStep(newton, progress);
 }
 
+/* Where CG met negative curvature, its last iterate still descends, and leans into that curvature: it leaves a saddle
+   much faster than Gauss-Newton steps do. They are for when CG stopped too early for that. */
+static PetscErrorCode StepIfIndefinite(BlvNewton newton, Progress *progress, PetscReal last_predicted)
+{
+  BlvKKT kkt = newton->kkt;
+  BlvOutcome *outcome = &kkt->problem->outcome;
+
+  BlvClearOutcome(outcome);
+  PetscCall(Measure(newton, progress));
+  if (progress->predicted > 0.3 * last_predicted && progress->size > 10 * newton->rtol) return PETSC_SUCCESS;
+  progress->gauss_newton = PETSC_TRUE;
+  BlvTry(outcome, Direction(newton, progress));
+  if (progress->size <= 1e-10)
+    return BlvSetOutcome(outcome, BILEVEL_DIVERGED_INDEFINITE,
+                         "the inversion ended at a stationary point that is no minimum");
+  return PETSC_SUCCESS;
+}
+
 /* Finds the step. `done` if it is within the tolerance, and then the free set is still that of the linearisation. */
 static PetscErrorCode Step(BlvNewton newton, Progress *progress, PetscBool *done)
 {
   BlvOutcome *outcome = &newton->kkt->problem->outcome;
   const PetscBool exact = (PetscBool)(!progress->gauss_newton || progress->sp);
+  const PetscReal last_predicted = progress->predicted;
 
-  *done = PETSC_FALSE;
   PetscCall(Direction(newton, progress));
-  if (!BlvFailed(outcome)) *done = (PetscBool)(exact && progress->size <= (progress->sp ? 0.1 : 1) * newton->rtol);
-  if (!BlvFailed(outcome) && !*done) PetscCall(RespectBounds(newton, progress));
-  if (outcome->reason != BILEVEL_DIVERGED_INDEFINITE || progress->gauss_newton || newton->kkt->problem->state->linear)
-    return PETSC_SUCCESS;
-  BlvClearOutcome(outcome);
-  progress->gauss_newton = PETSC_TRUE;
-  PetscCall(BlvKKTHold(newton->kkt, newton->at.u, newton->kkt->gradient, NULL));
-  BlvTry(outcome, Direction(newton, progress));
-  if (progress->size <= 1e-10)
-    return BlvSetOutcome(outcome, BILEVEL_DIVERGED_INDEFINITE,
-                         "the inversion ended at a stationary point that is no minimum");
-  return RespectBounds(newton, progress);
+  *done = (PetscBool)(!BlvFailed(outcome) && exact && progress->size <= (progress->sp ? 0.1 : 1) * newton->rtol);
+  if (outcome->reason == BILEVEL_DIVERGED_INDEFINITE && !progress->gauss_newton && !newton->kkt->problem->state->linear)
+    PetscCall(StepIfIndefinite(newton, progress, last_predicted));
+  return *done || BlvFailed(outcome) ? PETSC_SUCCESS : RespectBounds(newton, progress);
 }
 
 /* Differences of the cost below this are rounding error, or that of the state solves. */
@@ -252,7 +271,7 @@ static PetscErrorCode Report(BlvNewton newton, PetscInt iteration, const Progres
 static PetscErrorCode Iterate(BlvNewton newton, Progress *progress)
 {
   BilevelProblem problem = newton->kkt->problem;
-  BlvOutcome *outcome = &problem->outcome, why = {BILEVEL_NOT_SOLVED, "the cost does not fall"};
+  BlvOutcome *outcome = &problem->outcome, why = {BILEVEL_NOT_SOLVED, ""}; /* `why` is what last cut a step short */
 
   for (PetscInt iteration = 0;; iteration++) {
     PetscReal noise = 0, ratio;
@@ -266,7 +285,8 @@ static PetscErrorCode Iterate(BlvNewton newton, Progress *progress)
     PetscCall(CostNoise(newton, &noise));
     if (Stalled(progress, noise)) {
       /* Rounding error, not the method, sets this limit. It is accepted if it leaves four digits. */
-      if (progress->size <= 1e-4) return BlvKKTHold(newton->kkt, newton->at.u, newton->kkt->gradient, NULL);
+      if (BlvFailed(&why)) return BlvSetOutcome(outcome, why.reason, "the inversion cannot go on: %s", why.detail);
+      if (progress->size <= 1e-4) return BlvKKTHold(newton->kkt, newton->at.u, newton->kkt->gradient, PETSC_FALSE);
       return BlvSetOutcome(outcome, BILEVEL_DIVERGED_LINE_SEARCH,
                            "the inversion stalled at a relative step of %.1e: it is too ill-conditioned",
                            progress->size);
@@ -275,13 +295,14 @@ static PetscErrorCode Iterate(BlvNewton newton, Progress *progress)
       return BlvSetOutcome(outcome, BILEVEL_DIVERGED_ITERATIONS,
                            "the inversion still took a relative step of %.1e after %" PetscInt_FMT " steps",
                            progress->size, iteration);
+    if (progress->damping == 0 && progress->length == 1) BlvClearOutcome(&why);
     PetscCall(Search(newton, progress, noise, &ratio, &why));
     problem->work[BILEVEL_WORK_NEWTON_STEPS]++;
     Steer(progress, ratio, newton->at.cost);
     if (BlvProblemIsQuadratic(problem)) progress->forcing = 0;
     if (progress->damping > 1e14)
       return BlvSetOutcome(outcome, BILEVEL_DIVERGED_LINE_SEARCH, "the inversion found no acceptable step: %s",
-                           why.detail);
+                           BlvFailed(&why) ? why.detail : "the cost does not fall");
   }
 }
 
@@ -294,6 +315,7 @@ PetscErrorCode BlvNewtonIterate(BlvNewton newton)
                        .gauss_newton = (PetscBool)(sp || (nonlinear && newton->cold)),
                        .damping = nonlinear && newton->cold && !sp ? 100 : 0,
                        .forcing = BlvProblemIsQuadratic(kkt->problem) ? 0 : 0.3,
+                       .predicted = INFINITY,
                        .relief = 10,
                        .best_size = INFINITY};
   PetscErrorCode code;

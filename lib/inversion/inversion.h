@@ -15,6 +15,7 @@ typedef struct BlvBatch_ {
   BlvSample **samples;
   PetscInt subspace_count; /* 0 if the samples are solved one by one */
   BlvSubspace *subspaces;
+  PetscBool use_full;
 } * BlvBatch;
 
 typedef struct {

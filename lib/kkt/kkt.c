@@ -98,7 +98,7 @@ PetscErrorCode BlvKKTLinearize(BlvKKT kkt, Vec y, Vec u)
   BlvTry(outcome, BlvPenaltiesEvaluate(problem->penalties, kkt->weights, u, &value, kkt->gradient, outcome));
   BlvTry(outcome, BlvPenaltiesCurve(problem->penalties, u, outcome));
   BlvTry(outcome, BlvMisfitCurve(problem, kkt->sample, y, outcome));
-  return BlvKKTHold(kkt, u, kkt->gradient, NULL);
+  return BlvKKTHold(kkt, u, kkt->gradient, PETSC_FALSE);
 }
 
 PetscErrorCode BlvKKTRestore(BlvKKT kkt, BlvSample *sample)
@@ -112,33 +112,28 @@ PetscErrorCode BlvKKTRestore(BlvKKT kkt, BlvSample *sample)
   return BlvKKTLinearize(kkt, kkt->y, sample->latest.control);
 }
 
-PetscErrorCode BlvKKTHold(BlvKKT kkt, Vec u, Vec gradient, PetscBool *changed)
+PetscErrorCode BlvKKTHold(BlvKKT kkt, Vec u, Vec gradient, PetscBool keep)
 {
   Vec inputs[4] = {u, gradient, kkt->problem->lower, kkt->problem->upper};
   const PetscScalar *in[4];
   PetscScalar *mask;
   PetscInt n;
-  int flags[2] = {0, 0}; /* any held, any changed */
+  PetscBool any = PETSC_FALSE;
 
-  if (changed) *changed = PETSC_FALSE;
   if (!kkt->free) return PETSC_SUCCESS;
   PetscCall(VecGetLocalSize(u, &n));
   PetscCall(VecGetArray(kkt->free, &mask));
   for (int j = 0; j < 4; j++) PetscCall(VecGetArrayRead(inputs[j], &in[j]));
   for (PetscInt i = 0; i < n; i++) {
     const PetscReal x = in[0][i], g = in[1][i], lower = in[2][i], upper = in[3][i];
-    const int held = (x <= lower && g > 0) || (x >= upper && g < 0) || lower == upper;
+    const int held = (x <= lower && g > 0) || (x >= upper && g < 0) || lower == upper || (keep && mask[i] == 0);
 
-    flags[0] |= held;
-    flags[1] |= held != (mask[i] == 0);
+    if (held) any = PETSC_TRUE;
     mask[i] = held ? 0 : 1;
   }
   for (int j = 0; j < 4; j++) PetscCall(VecRestoreArrayRead(inputs[j], &in[j]));
   PetscCall(VecRestoreArray(kkt->free, &mask));
-  PetscCallMPI(MPI_Allreduce(MPI_IN_PLACE, flags, 2, MPI_INT, MPI_MAX, BlvComm(u)));
-  kkt->masked = flags[0] ? PETSC_TRUE : PETSC_FALSE;
-  if (changed) *changed = flags[1] ? PETSC_TRUE : PETSC_FALSE;
-  return PETSC_SUCCESS;
+  return BlvAny(BlvComm(u), any, &kkt->masked);
 }
 
 PetscErrorCode BlvKKTMask(BlvKKT kkt, Vec v)

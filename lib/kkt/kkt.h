@@ -81,8 +81,9 @@ PetscErrorCode BlvKKTLinearize(BlvKKT kkt, Vec y, Vec u);
 /* Select, Cost and Linearize at a sample's latest inversion. */
 PetscErrorCode BlvKKTRestore(BlvKKT kkt, BlvSample *sample);
 
-/* Holds the entries of u that are on a bound and that `gradient` pushes outward. `changed` may be NULL. */
-PetscErrorCode BlvKKTHold(BlvKKT kkt, Vec u, Vec gradient, PetscBool *changed);
+/* Holds the entries of u that are on a bound and that `gradient` pushes outward. Others that are held stay so if `keep`
+ * is set. */
+PetscErrorCode BlvKKTHold(BlvKKT kkt, Vec u, Vec gradient, PetscBool keep);
 
 /* Zeroes the entries that are held. */
 PetscErrorCode BlvKKTMask(BlvKKT kkt, Vec v);

@@ -235,7 +235,7 @@ static PetscReal Diagonal(const BlvProjection *p, PetscInt form, PetscInt j)
   return fabs(BlvProjectionForm(p, form)[j + (size_t)j * p->room]);
 }
 
-static PetscReal Penalty(const BlvProjection *p, const PetscReal weights[], PetscInt j)
+PetscReal BlvProjectionPenalty(const BlvProjection *p, const PetscReal weights[], PetscInt j)
 {
   PetscReal sum = 0;
 
@@ -247,15 +247,16 @@ static PetscReal Penalty(const BlvProjection *p, const PetscReal weights[], Pets
 PetscErrorCode BlvProjectionCompare(const BlvProjection *p, const PetscReal weights[], const PetscReal other[],
                                     PetscReal *above, PetscReal *spread)
 {
-  PetscReal common = Penalty(p, other, p->k - 1) / Penalty(p, weights, p->k - 1), range[2] = {1, 1};
+  PetscReal common = BlvProjectionPenalty(p, other, p->k - 1) / BlvProjectionPenalty(p, weights, p->k - 1),
+            range[2] = {1, 1};
 
   if (!(common > 0 && isfinite(common))) common = 1;
   for (PetscInt i = 0; i < p->penalties; i++) {
     PetscReal least = INFINITY, ratio;
 
     for (PetscInt j = 0; j < p->k; j++)
-      least =
-          fmin(least, (Diagonal(p, BLV_FORM_DATA, j) + Penalty(p, weights, j)) / Diagonal(p, BLV_FORM_PENALTY + i, j));
+      least = fmin(least, (Diagonal(p, BLV_FORM_DATA, j) + BlvProjectionPenalty(p, weights, j)) /
+                              Diagonal(p, BLV_FORM_PENALTY + i, j));
     ratio = (other[i] / common + 0.1 * least) / (weights[i] + 0.1 * least);
     range[0] = fmin(range[0], ratio);
     range[1] = fmax(range[1], ratio);

@@ -40,6 +40,9 @@ PetscErrorCode BlvProjectionSolve(BlvProjection *p, const PetscReal weights[], u
    Only the first `unknowns` kinds of unknown have been refined. Free T with PetscFree(). */
 PetscErrorCode BlvProjectionRestart(BlvProjection *p, PetscInt unknowns, PetscInt most, PetscReal **T);
 
+/* v_j . R v_j */
+PetscReal BlvProjectionPenalty(const BlvProjection *p, const PetscReal weights[], PetscInt j);
+
 /* Compares R at `weights` with R at `other`, where it matters in this basis: R(other) lies between above / spread and
    above times R(weights). */
 PetscErrorCode BlvProjectionCompare(const BlvProjection *p, const PetscReal weights[], const PetscReal other[],

@@ -7,9 +7,11 @@
 
 enum { MOST_SAMPLES = 16, STAGE = 16 };
 
-static const PetscReal MEMORY = 3e9;       /* bytes of basis on one rank, by default */
-static const PetscReal STALE = 7;          /* the spread of the weights' ratios at which P is rebuilt */
-static const PetscReal ADJOINT_SLACK = 10; /* q enters the gradient only, which needs fewer digits than u */
+static const PetscReal MEMORY = 3e9;          /* bytes of basis on one rank, by default */
+static const PetscReal STALE = 7;             /* the spread of the weights' ratios at which P is rebuilt */
+static const PetscReal DERIVATIVE_SLACK = 10; /* derivatives need fewer digits than the control */
+static const PetscReal NOISE = 0.1; /* the squared share of a residual inside the basis at which it is rounding error */
+static const PetscReal ROUNDING_LIMIT = 1e-4; /* the largest error that is accepted because rounding allows no less */
 
 struct BlvSubspace_ {
   BlvKKT kkt;
@@ -18,11 +20,13 @@ struct BlvSubspace_ {
   BlvBlock V, Z;  /* the basis, and H0 times it */
   BlvBlock loads; /* each sample's right-hand side b, then each N truth */
   BlvBlock stage; /* scratch */
-  PetscReal *load_norms, *buffer, *products;
-  PetscInt width;    /* the most unknowns that are refined together */
-  Vec *x, *residual; /* `width` of each, made as needed */
+  PetscReal *load_norms, *penalty_sizes, *buffer, *products;
+  PetscReal *lengths; /* v . v for each basis vector */
+  PetscInt width;     /* the most unknowns that are refined together */
+  Vec *x, *residual;  /* `width` of each, made as needed */
   PetscBool loaded;
-  PetscBool stuck; /* the basis spans every control, but is too ill-conditioned to meet the tolerance */
+  PetscInt controls;
+  PetscInt stuck; /* refinements in a row that found only rounding error to add; a restart reconditions the basis */
 };
 
 /* Some unknowns of some samples. Column j is unknown j % unknowns of sample first + j / unknowns. */
@@ -70,10 +74,12 @@ PetscErrorCode BlvSubspaceCreate(BlvKKT kkt, PetscInt count, BlvSample *const sa
   self->kkt = kkt;
   self->width = PetscMax(BLV_CHUNK, r + 2);
   PetscCall(PetscCalloc6(count, &self->samples, 2 * count, &self->load_norms,
-                         (size_t)self->width * (size_t)((r + 3) * room + 2 * count), &self->buffer,
-                         self->width * (2 * self->width + 3), &self->products, self->width, &self->x, self->width,
-                         &self->residual));
+                         (size_t)self->width * (size_t)((r + 3) * room + 2 * count + 1), &self->buffer,
+                         self->width * (2 * self->width + 3 + room), &self->products, self->width, &self->x,
+                         self->width, &self->residual));
+  PetscCall(PetscCalloc2(r, &self->penalty_sizes, room, &self->lengths));
   PetscCall(PetscArraycpy(self->samples, samples, count));
+  self->controls = n;
   PetscCall(BlvProjectionCreate(BlvComm(kkt->u), room, count, r, &self->small));
   PetscCall(BlvBlockCreate(kkt->u, room, &self->V));
   PetscCall(BlvBlockCreate(kkt->u, room, &self->Z));
@@ -96,13 +102,15 @@ PetscErrorCode BlvSubspaceDestroy(BlvSubspace *subspace)
   PetscCall(BlvBlockDestroy(&self->stage));
   PetscCall(BlvProjectionDestroy(&self->small));
   PetscCall(PetscFree6(self->samples, self->load_norms, self->buffer, self->products, self->x, self->residual));
+  PetscCall(PetscFree2(self->penalty_sizes, self->lengths));
   return PetscFree(*subspace);
 }
 
 void BlvSubspaceForget(BlvSubspace subspace)
 {
   subspace->small.k = 0;
-  subspace->small.factored = subspace->loaded = subspace->stuck = PETSC_FALSE;
+  subspace->small.factored = subspace->loaded = PETSC_FALSE;
+  subspace->stuck = 0;
 }
 
 /* b is minus the gradient at u = 0. */
@@ -202,14 +210,44 @@ static PetscReal Error(BlvSubspace self, Chunk chunk, PetscInt j, const PetscRea
                        PetscReal above, PetscReal rtol)
 {
   const BlvPreconditioner *p = &self->kkt->preconditioner;
-  const PetscBool adjoint = (PetscBool)(j % chunk.unknowns == BLV_UNKNOWN_ADJOINT);
-  const PetscReal slack = (adjoint ? ADJOINT_SLACK : 1) * (p->exact ? 1 : 1e-3);
-  const PetscReal size = sqrt((fabs(sizes[0]) + p->shift / above * sizes[1]) / above);
-  const PetscReal rhs_norm =
-      sqrt(sizes[2]) + (adjoint ? 2 * self->load_norms[self->small.samples + chunk.first + j / chunk.unknowns] : 0);
-  const PetscReal noise = BlvPreconditionerFloor(self->kkt, rhs_norm, sqrt(sizes[1]) * PetscMax(1, 1 / above));
+  const PetscInt unknown = j % chunk.unknowns;
+  const PetscReal *own = sizes + 3 * j, slack = (unknown ? DERIVATIVE_SLACK : 1) * (p->exact ? 1 : 1e-3);
+  const PetscReal size = sqrt((fabs(own[0]) + p->shift / above * own[1]) / above);
+  PetscReal terms = sqrt(own[2]); /* the size of what the right-hand side is summed from */
 
-  return square == 0 ? 0 : sqrt(fabs(square)) / PetscMax(slack * size, noise / rtol);
+  if (unknown == BLV_UNKNOWN_ADJOINT)
+    terms += 2 * self->load_norms[self->small.samples + chunk.first + j / chunk.unknowns];
+  if (unknown >= BLV_UNKNOWN_SENSITIVITY)
+    terms += self->penalty_sizes[unknown - BLV_UNKNOWN_SENSITIVITY] * sqrt(own[1 - 3 * unknown]);
+  return square == 0
+             ? 0
+             : sqrt(fabs(square)) /
+                   PetscMax(slack * size,
+                            BlvPreconditionerFloor(self->kkt, terms, sqrt(own[1]) * PetscMax(1, 1 / above)) / rtol);
+}
+
+/* `overlaps` (k x n) gets this rank's part of V^T r, with each basis vector scaled to length 1 in P. Only rounding
+   error keeps it from being zero. */
+static PetscErrorCode Overlaps(BlvSubspace self, PetscInt n, PetscReal overlaps[])
+{
+  const BlvPreconditioner *p = &self->kkt->preconditioner;
+  const PetscInt k = self->small.k;
+
+  for (PetscInt j = 0; j < n; j++) PetscCall(BlvBlockSet(self->stage, j, self->residual[j]));
+  PetscCall(BlvBlockProject(self->V, k, self->stage, n, overlaps));
+  for (PetscInt i = 0; i < k; i++) {
+    const PetscReal length = sqrt(BlvProjectionPenalty(&self->small, p->weights, i) + p->shift * self->lengths[i]);
+
+    for (PetscInt j = 0; j < n; j++) overlaps[i + j * k] /= length;
+  }
+  return PETSC_SUCCESS;
+}
+
+/* This rank's part of the squared lengths of the basis vectors from `first` to `end`. */
+static void MeasureLengths(BlvSubspace self, PetscInt first, PetscInt end, PetscReal lengths[])
+{
+  for (PetscInt j = first; j < end; j++)
+    lengths[j - first] = BlvDot(self->V.rows, BlvBlockFrom(self->V, j).values, BlvBlockFrom(self->V, j).values);
 }
 
 /* Sends the m newest basis vectors, times each form's matrix, through the stage. `out` gets V^T times them, locally. */
@@ -249,8 +287,10 @@ static PetscErrorCode Append(BlvSubspace self, PetscInt m)
   PetscCall(ProjectForms(self, k, m, columns));
   PetscCall(BlvBlockProject(self->Z, old, BlvBlockFrom(self->V, old), m, rows));
   PetscCall(BlvBlockProject(self->loads, loads, BlvBlockFrom(self->V, old), m, new_loads));
+  MeasureLengths(self, old, k, new_loads + loads * m);
   PetscCallMPI(
-      MPI_Allreduce(MPI_IN_PLACE, columns, (int)(m * (forms * k + old + loads)), MPIU_REAL, MPI_SUM, small->comm));
+      MPI_Allreduce(MPI_IN_PLACE, columns, (int)(m * (forms * k + old + loads + 1)), MPIU_REAL, MPI_SUM, small->comm));
+  PetscCall(PetscArraycpy(self->lengths + old, new_loads + loads * m, m));
   for (PetscInt j = 0; j < m; j++) {
     for (PetscInt form = 0; form < forms; form++) {
       const PetscReal *column = columns + (size_t)(form * m + j) * k,
@@ -286,33 +326,55 @@ static PetscErrorCode Grow(BlvSubspace self, Chunk chunk, PetscInt m, const Pets
   return Append(self, m);
 }
 
+/* Drops the combinations T (n x *m) that are mostly rounding error, as they would make the basis dependent. */
+static PetscErrorCode DropNoise(BlvSubspace self, PetscInt n, const PetscReal overlaps[], PetscReal T[], PetscInt *m)
+{
+  const PetscInt k = self->small.k;
+  PetscInt kept = 0;
+
+  for (PetscInt j = 0; j < *m; j++) {
+    BlvGemm("N", k, 1, n, overlaps, k, T + j * n, n, 0, self->buffer, k);
+    if (BlvDot(k, self->buffer, self->buffer) < NOISE) PetscCall(PetscArraymove(T + n * kept++, T + j * n, n));
+  }
+  *m = kept;
+  PetscCallMPI(MPI_Bcast(m, 1, MPIU_INT, 0, self->small.comm));
+  return BlvShare(self->small.comm, n * *m, T);
+}
+
 static PetscErrorCode RefineChunk(BlvSubspace self, Chunk chunk, PetscReal above, PetscReal rtol, PetscReal *error)
 {
   BlvOutcome *outcome = &self->kkt->problem->outcome;
-  const PetscInt n = chunk.samples * chunk.unknowns;
-  PetscReal *gram = self->products, *sizes = gram + n * n, *T = sizes + 3 * n;
+  const PetscInt n = chunk.samples * chunk.unknowns, k = self->small.k;
+  PetscReal *gram = self->products, *sizes = gram + n * n, *overlaps = sizes + 3 * n, *T = overlaps + k * n;
   PetscInt m = 0;
 
   PetscCall(Residuals(self, chunk, sizes));
+  PetscCall(Overlaps(self, n, overlaps));
   BlvTry(outcome, BlvPreconditionerApply(self->kkt, n, self->residual, self->x));
   for (PetscInt j = 0; j < n; j++)
     for (PetscInt i = 0; i <= j; i++) {
       PetscCall(BlvVecLocalDot(self->x[i], self->residual[j], &gram[i + j * n]));
       gram[j + i * n] = gram[i + j * n];
     }
-  PetscCallMPI(MPI_Allreduce(MPI_IN_PLACE, gram, (int)(n * (n + 3)), MPIU_REAL, MPI_SUM, self->small.comm));
+  PetscCallMPI(MPI_Allreduce(MPI_IN_PLACE, gram, (int)(n * (n + 3 + k)), MPIU_REAL, MPI_SUM, self->small.comm));
   PetscCall(PetscArrayzero(T, n * n));
   for (PetscInt j = 0; j < n; j++) {
-    const PetscReal own = Error(self, chunk, j, sizes + 3 * j, gram[j + j * n], above, rtol);
+    PetscReal own = Error(self, chunk, j, sizes, gram[j + j * n], above, rtol), noise = 0;
 
     if (isnan(own)) return BlvSetOutcome(outcome, BILEVEL_DIVERGED_DOMAIN, "a residual of the subspace is NaN");
+    for (PetscInt i = 0; i < k; i++) noise += PetscSqr(overlaps[i + j * k]);
+    if (own <= ROUNDING_LIMIT && (noise >= NOISE * gram[j + j * n] || k == self->controls)) own = PetscMin(own, rtol);
     if (own > rtol) T[j + n * m++] = 1;
     *error = PetscMax(*error, own);
   }
   if (!m) return PETSC_SUCCESS;
-  PetscCall(BlvOrthonormalize(n, gram, 1e-4, self->small.room - self->small.k, T, &m));
-  PetscCallMPI(MPI_Bcast(&m, 1, MPIU_INT, 0, self->small.comm));
-  PetscCall(BlvShare(self->small.comm, n * m, T));
+  PetscCall(BlvOrthonormalize(n, gram, 1e-3, self->small.room - k, T, &m));
+  PetscCall(DropNoise(self, n, overlaps, T, &m));
+  self->stuck = m ? 0 : self->stuck + 1;
+  if (self->stuck > 3)
+    return BlvSetOutcome(
+        outcome, BILEVEL_DIVERGED_LINEAR_SOLVE,
+        "rounding leaves a relative error of %.1e in the subspace: the inversion is too ill-conditioned", *error);
   return m ? Grow(self, chunk, m, T) : PETSC_SUCCESS;
 }
 
@@ -327,6 +389,8 @@ static PetscErrorCode Restart(BlvSubspace self, const PetscReal weights[], Chunk
   PetscCall(BlvProjectionRestart(small, chunk.unknowns, most, &T));
   PetscCall(BlvBlockTransform(self->V, k, small->k, T));
   PetscCall(BlvBlockTransform(self->Z, k, small->k, T));
+  MeasureLengths(self, 0, small->k, self->lengths);
+  PetscCallMPI(MPI_Allreduce(MPI_IN_PLACE, self->lengths, (int)small->k, MPIU_REAL, MPI_SUM, small->comm));
   return PetscFree(T);
 }
 
@@ -356,26 +420,24 @@ PetscErrorCode BlvSubspaceRefine(BlvSubspace subspace, const PetscReal weights[]
   BlvProjection *small = &subspace->small;
   Chunk chunk = {.unknowns = CountUnknowns(subspace, wanted)};
   PetscReal above = 1;
-  PetscInt n;
 
   *error = 0;
-  PetscCall(VecGetSize(subspace->kkt->u, &n));
   BlvTry(outcome, Load(subspace, weights));
+  for (PetscInt i = 0; i + BLV_UNKNOWN_SENSITIVITY < chunk.unknowns; i++)
+    if (subspace->penalty_sizes[i] == 0)
+      PetscCall(BlvPenaltySize(subspace->kkt->problem->penalties, i, &subspace->penalty_sizes[i]));
   PetscCall(BlvKKTSelect(subspace->kkt, subspace->samples[0], weights));
   BlvTry(outcome, Precondition(subspace, &above));
   for (; chunk.first < small->samples; chunk.first += chunk.samples) {
-    const PetscReal before = *error;
-
     chunk.samples = PetscMin(subspace->width / chunk.unknowns, small->samples - chunk.first);
-    if (small->room < n ? small->k + chunk.samples * chunk.unknowns > small->room : subspace->stuck)
-      BlvTry(outcome, Restart(subspace, weights, chunk));
+    const PetscBool full =
+        (PetscBool)(small->room < subspace->controls && small->k + chunk.samples * chunk.unknowns > small->room);
+
+    if (full || (subspace->stuck && small->k)) BlvTry(outcome, Restart(subspace, weights, chunk));
     BlvTry(outcome, BlvProjectionSolve(small, weights, chunk.unknowns > 2 ? BLV_SENSITIVITIES : 0U, NULL, outcome));
-    const PetscBool whole = (PetscBool)(small->k == n);
-    *error = 0;
     BlvTry(outcome, RefineChunk(subspace, chunk, above, rtol, error));
-    subspace->stuck = (PetscBool)(whole && *error > rtol);
-    *error = PetscMax(*error, before);
   }
+  if (*error <= rtol) subspace->stuck = 0;
   return PETSC_SUCCESS;
 }
 

@@ -4,6 +4,8 @@
 
 enum { WANTED = BLV_GRADIENT | BLV_HESSIAN | BLV_ROUGH, REFINEMENTS = 5 /* in one iteration */ };
 
+static const PetscReal LOOSEST = 3e-3; /* the accuracy of the first inversions */
+
 typedef struct {
   BilevelOptimizer optimizer;
   BlvBatch training;
@@ -120,6 +122,21 @@ static void BlendGradients(Newton *n)
     own[i] += PetscClipInterval(across / square, 0, 1) * (n->trial.loss.gradient[i] - own[i]);
 }
 
+/* The relative error of the loss after inversions to `rtol`. It grows as the loss nears its floor. */
+static PetscReal LossError(const Newton *n, PetscReal rtol)
+{
+  return rtol * PetscMax(1, 3e4 * sqrt(n->optimizer->loss_floor / (n->at.loss.value + n->optimizer->loss_floor)));
+}
+
+/* The accuracy at which the step's promise can be verified. */
+static PetscReal NeededTolerance(const Newton *n)
+{
+  const PetscReal predicted = n->step.predicted;
+
+  return PetscMax(PetscMin(1e-2 * predicted * PetscMin(1, 30 * predicted), LOOSEST) / LossError(n, 1),
+                  n->optimizer->problem->rtol);
+}
+
 /* Solves `at` again, more tightly. */
 static PetscErrorCode Tighten(Newton *n, PetscReal rtol, BilevelReason *reason)
 {
@@ -130,75 +147,127 @@ static PetscErrorCode Tighten(Newton *n, PetscReal rtol, BilevelReason *reason)
   return BlvBatchAccept(n->training);
 }
 
-/* Tries the step. The error of the loss is about that of the control, and must be well below what the step promises. */
-static PetscErrorCode TryStep(Newton *n, PetscReal rtol, PetscBool *accepted)
+static PetscErrorCode Propose(Newton *n, PetscInt only)
 {
+  n->at.only = only;
+  PetscCall(BlvNewtonStep(n->optimizer, &n->at, n->radius, n->trial.weights, &n->step));
+  n->at.only = 0;
+  return PetscInfo(n->optimizer, "Step: predicted %.1e, length %.1e of %.1e, %lld products\n", n->step.predicted,
+                   n->step.length, n->radius, (long long)n->optimizer->problem->work[BILEVEL_WORK_HESSIAN_PRODUCTS]);
+}
+
+/* Evaluates the step, and records it if it is accepted. */
+static PetscErrorCode TryStep(Newton *n, PetscBool *accepted, BilevelReason *reason)
+{
+  const PetscReal rtol = NeededTolerance(n);
+
   PetscCall(BlvBatchSolve(n->training, n->trial.weights, WANTED, rtol, &n->trial.loss));
-  *accepted = Judge(n, PetscMax(rtol, n->rtol), 3);
+  *accepted = Judge(n, LossError(n, PetscMax(rtol, n->rtol)), 3);
   if (!*accepted) return PETSC_SUCCESS;
   n->rtol = rtol;
-  return BlvBatchAccept(n->training);
+  PetscCall(BlvBatchAccept(n->training));
+  return Record(n, reason);
+}
+
+/* A kink across one weight shrinks the radius for all. So each is tried on its own before the method gives up. */
+static PetscErrorCode TryEachWeight(Newton *n, PetscReal tol, PetscBool *gained, BilevelReason *reason)
+{
+  const PetscReal before = n->at.loss.value;
+
+  for (PetscInt i = 0; i < n->optimizer->count && n->optimizer->count > 1; i++) {
+    n->radius = 0.5;
+    for (int rejections = 0, steps = 0; rejections < 2 && steps < 10 && !*reason; steps++) {
+      PetscBool accepted = PETSC_FALSE;
+
+      PetscCall(Propose(n, i + 1));
+      if (n->step.predicted <= tol) break;
+      PetscCall(TryStep(n, &accepted, reason));
+      rejections += !accepted;
+    }
+  }
+  *gained = (PetscBool)(n->at.loss.value < before * (1 - 10 * tol));
+  n->radius = 0.1;
+  return PETSC_SUCCESS;
+}
+
+/* What the latest steps have shown. */
+typedef struct {
+  PetscInt rejections, failures; /* in a row; a failure is a rejection at which an inversion failed */
+  PetscInt idle;                 /* steps in a row that promised too little to be verified */
+  PetscBool rough;               /* a short step has been rejected, so the loss is not smooth */
+} Trend;
+
+static void Note(Newton *n, PetscBool accepted, Trend *trend)
+{
+  BilevelProblem problem = n->optimizer->problem;
+
+  if (accepted) {
+    *trend = (Trend){.idle = n->step.predicted <= 10 * LossError(n, problem->rtol) ? trend->idle + 1 : 0,
+                     .rough = trend->rough};
+    return;
+  }
+  trend->rejections++;
+  trend->failures = BlvFailed(&problem->outcome) ? trend->failures + 1 : 0;
+  if (trend->failures || n->step.length > 0.1 || (BlvProblemIsQuadratic(problem) && !problem->loss.evaluate)) return;
+  trend->rough = PETSC_TRUE;
+  if (problem->lower && LossError(n, n->rtol) <= 0.1 * n->step.predicted) BlendGradients(n);
+}
+
+/* The reason, once the step promises less than `tol`; or none, if the method is to go on. */
+static PetscErrorCode Conclude(Newton *n, PetscReal tol, Trend *trend, BilevelReason *reason)
+{
+  const PetscBool confined = (PetscBool)(trend->rejections && n->step.length > 0.7 * n->radius);
+  PetscBool gained = PETSC_FALSE;
+
+  if (trend->rough && trend->rejections) {
+    PetscCall(TryEachWeight(n, tol, &gained, reason));
+    if (!gained && !*reason) *reason = BILEVEL_CONVERGED_KINK;
+    trend->rejections = trend->failures = 0;
+    return PETSC_SUCCESS;
+  }
+  if (confined) { /* the promise may be small only because the radius is */
+    n->radius = 1;
+    PetscCall(Propose(n, 0));
+  }
+  *reason = confined && n->step.predicted > 100 * tol ? BILEVEL_DIVERGED_LINE_SEARCH : BILEVEL_CONVERGED_TOLERANCE;
+  if (*reason < 0 || trend->rejections || n->rtol > n->optimizer->problem->rtol) return PETSC_SUCCESS;
+  n->optimizer->settled = PETSC_TRUE;
+  n->optimizer->loss = n->at.loss.value;
+  return PetscArraycpy(n->optimizer->gradient, n->at.loss.gradient, n->optimizer->count);
 }
 
 static PetscErrorCode OptimizeByInversions(Newton *n, BilevelReason *reason)
 {
   BilevelOptimizer optimizer = n->optimizer;
-  BilevelProblem problem = optimizer->problem;
-  const PetscReal tightest = problem->rtol, loosest = PetscMax(tightest, 3e-3);
-  PetscInt rejections = 0, failures = 0, idle = 0;
-  PetscBool rough = PETSC_FALSE; /* a short step has been rejected */
+  const PetscReal tightest = optimizer->problem->rtol;
+  Trend trend = {0};
 
   n->at.unsure = n->trial.unsure = PETSC_FALSE;
   n->radius = 1.5;
-  n->rtol = n->recorded ? tightest : loosest;
+  n->rtol = n->recorded ? tightest : PetscMax(tightest, LOOSEST);
   PetscCall(BlvOptimizerFirstLoss(optimizer, n->at.weights, WANTED, n->rtol, &n->at.loss));
-  if (BlvFailed(&problem->outcome)) return BlvOptimizerBlameInversion(optimizer, "at the start", reason);
+  if (BlvFailed(&optimizer->problem->outcome)) return BlvOptimizerBlameInversion(optimizer, "at the start", reason);
   PetscCall(Record(n, reason));
   while (!*reason) {
+    const PetscBool doubtful = (PetscBool)(trend.rejections || trend.idle > 2);
+    PetscReal tol = trend.rough && trend.rejections ? sqrt(optimizer->tol) : optimizer->tol;
     PetscBool accepted = PETSC_FALSE;
 
-    PetscCall(BlvNewtonStep(optimizer, &n->at, n->radius, n->trial.weights, &n->step));
-    const PetscReal predicted = n->step.predicted,
-                    rtol = PetscClipInterval(1e-2 * predicted * PetscMin(1, 30 * predicted), tightest, loosest);
-    /* Steps that promise less than the inversions' error cannot be verified, so only a few are taken. */
-    const PetscReal tol =
-        rough && rejections && !BlvProblemIsQuadratic(problem) ? sqrt(optimizer->tol) : optimizer->tol;
-    const PetscBool small = (PetscBool)(predicted <= (rejections || idle > 2 ? PetscMax(tol, tightest) : tol));
-    PetscCall(PetscInfo(optimizer, "Step: predicted %.1e, length %.1e of %.1e, %lld products\n", predicted,
-                        n->step.length, n->radius, (long long)problem->work[BILEVEL_WORK_HESSIAN_PRODUCTS]));
-    if (n->rtol > tightest && n->rtol > 0.1 * predicted && (small || rejections)) {
-      PetscCall(Tighten(n, rtol, reason));
-      continue;
+    if (doubtful) tol = PetscMax(tol, (trend.idle > 2 ? 10 : 1) * LossError(n, tightest));
+    PetscCall(Propose(n, 0));
+    const PetscBool small = (PetscBool)(n->step.predicted <= tol);
+    if (n->rtol > tightest && LossError(n, n->rtol) > 0.1 * n->step.predicted && (small || doubtful)) {
+      PetscCall(Tighten(n, PetscMax(PetscMin(NeededTolerance(n), n->rtol / 10), tightest), reason));
+    } else if (trend.failures && (small || trend.failures >= 6)) {
+      PetscCall(BlvOptimizerBlameInversion(optimizer, "at every step that was tried", reason));
+    } else if (small && (!n->step.to_bound || doubtful)) {
+      PetscCall(Conclude(n, tol, &trend, reason));
+    } else {
+      PetscCall(TryStep(n, &accepted, reason));
+      Note(n, accepted, &trend);
     }
-    if (failures && (small || failures >= 6))
-      return BlvOptimizerBlameInversion(optimizer, "at every step that was tried", reason);
-    if (small && (!n->step.to_bound || rejections || idle > 2)) {
-      if (!rough || n->step.length < 0.7 * n->radius)
-        *reason = rough && rejections ? BILEVEL_CONVERGED_KINK : BILEVEL_CONVERGED_TOLERANCE;
-      else
-        *reason =
-            BlvProblemIsQuadratic(problem) && !problem->loss.evaluate && n->at.loss.value > 1e4 * optimizer->loss_floor
-                ? BILEVEL_DIVERGED_LINE_SEARCH
-                : BILEVEL_CONVERGED_KINK;
-      break;
-    }
-    PetscCall(TryStep(n, rtol, &accepted));
-    if (accepted) {
-      idle = predicted <= 10 * tightest ? idle + 1 : 0;
-      rejections = failures = 0;
-      PetscCall(Record(n, reason));
-      continue;
-    }
-    rejections++;
-    failures = BlvFailed(&problem->outcome) ? failures + 1 : 0;
-    if (failures || n->step.length > 0.1) continue;
-    rough = PETSC_TRUE;
-    if (problem->lower && n->rtol <= 0.1 * predicted) BlendGradients(n);
   }
-  if (*reason != BILEVEL_CONVERGED_TOLERANCE || rejections || n->rtol > tightest) return PETSC_SUCCESS;
-  optimizer->settled = PETSC_TRUE;
-  optimizer->loss = n->at.loss.value;
-  return PetscArraycpy(optimizer->gradient, n->at.loss.gradient, optimizer->count);
+  return PETSC_SUCCESS;
 }
 
 static PetscErrorCode Optimize(Newton *n, BilevelReason *reason)

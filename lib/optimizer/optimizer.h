@@ -56,6 +56,7 @@ PetscErrorCode BlvOptimizerStartCoarse(BilevelOptimizer optimizer, BlvBatch trai
 typedef struct {
   PetscReal *weights;
   BlvLoss loss;
+  PetscInt only;    /* 0, or 1 + the index of the one weight that may move */
   PetscBool unsure; /* the loss is too rough an estimate for a leap along a flat end */
 } BlvIterate;
 

@@ -46,6 +46,7 @@ static void Describe(BilevelOptimizer optimizer, const BlvIterate *at, PetscInt 
     c->box[side] = FromLog(c->power, log((side ? optimizer->upper[i] : optimizer->lower[i]) / weight));
     c->trust[side] = sign * fmin(sign * c->box[side], fmax(sign * FromLog(c->power, sign * radius), radius * c->reach));
   }
+  if (at->only && at->only != i + 1) c->trust[0] = c->trust[1] = 0;
   c->t = 0;
 }
 
