@@ -50,6 +50,33 @@ static int Best(const Scan *scan)
   return best;
 }
 
+/* Whether the misfit at point k is down to the noise: it has levelled off, or had done most of its falling. If not,
+   a minimum there only lies between two features of the signal. */
+static PetscBool IsAtNoise(const Scan *scan, int k)
+{
+  const PetscReal misfit = scan->points[k].misfit;
+
+  return (PetscBool)(misfit / scan->points[scan->low].misfit <= fmax(4, scan->points[scan->high].misfit / misfit));
+}
+
+/* Whether the scan has gone on for `points` below a minimum that will do. */
+static PetscBool HasPassed(const Scan *scan, int points)
+{
+  const int best = Best(scan);
+
+  return (PetscBool)(best >= scan->low + points && IsAtNoise(scan, best));
+}
+
+/* Below the whole spectrum, du/ds is small and proportional to t. Further down it would be lost in rounding. */
+static PetscBool IsUnregularized(const Scan *scan)
+{
+  const BlvPoint *last = &scan->points[scan->low];
+
+  if (last->settled) return PETSC_TRUE;
+  if (scan->path->rule == BLV_GCV || scan->high - scan->low < 3) return PETSC_FALSE;
+  return (PetscBool)(fabs(last->rate) < 1e-2 && last->speed < exp(-0.95 * 3 * STEP) * last[3].speed);
+}
+
 /* Adds point k at either end of the scan. A failure ends the range on that side. */
 static PetscErrorCode Extend(Scan *scan, int k, PetscBool *added)
 {
@@ -57,7 +84,8 @@ static PetscErrorCode Extend(Scan *scan, int k, PetscBool *added)
 
   *added = PETSC_FALSE;
   if (k < 0 || k >= POINTS) return PETSC_SUCCESS;
-  PetscCall(BlvPathVisit(scan->path, Position(scan, k), &scan->points[k]));
+  if (k > TOP) PetscCall(BlvPathVisit(scan->path, Position(scan, k), &scan->points[k]));
+  else PetscCall(BlvPathDescend(scan->path, Position(scan, k), HasPassed(scan, OVERRUN / 2), &scan->points[k]));
   if (BlvFailed(outcome)) {
     scan->trouble = *outcome;
     return PETSC_SUCCESS;
@@ -68,18 +96,16 @@ static PetscErrorCode Extend(Scan *scan, int k, PetscBool *added)
   return PETSC_SUCCESS;
 }
 
-/* Small factors are dear, so the scan stops well below its best point, provided that the criterion is still rising and
-   the misfit is down to the noise. Where the misfit still falls fast, that point only lay between two features. */
+/* Small factors are dear, so the scan stops well below its best point, unless the criterion is coming back to it. */
 static PetscBool IsLowEnough(const Scan *scan)
 {
   const BlvPoint *last = &scan->points[scan->low];
-  const int best = Best(scan);
 
-  if (last->settled) return PETSC_TRUE;
-  if (best == NONE || best - scan->low < OVERRUN || 4 * last->misfit < scan->points[best].misfit) return PETSC_FALSE;
-  /* The L-curve's curvature fades away below its corner, where it may wobble about zero. */
-  if (scan->path->rule == BLV_LCURVE) return (PetscBool)(last->criterion > scan->points[best].criterion / 2);
-  return (PetscBool)(last->criterion >= last[1].criterion);
+  if (IsUnregularized(scan)) return PETSC_TRUE;
+  if (!HasPassed(scan, OVERRUN)) return PETSC_FALSE;
+  const PetscReal least = scan->points[Best(scan)].criterion;
+  if (scan->path->rule == BLV_LCURVE) return (PetscBool)(last->criterion > least / 2);
+  return (PetscBool)(last->criterion >= fmin(last[1].criterion, 2 * least));
 }
 
 /* Once the penalties damp all that they see, |du/ds| falls as 1 / t. A minimum above that would lie in a gap of the
@@ -148,7 +174,8 @@ PetscErrorCode BlvFindMinimum(BlvPath *path, PetscReal *s)
   BlvTry(outcome, BlvPathVisit(path, path->top, &scan.points[TOP]));
   PetscCall(Walk(&scan));
   const int best = Best(&scan);
-  if (best != NONE) return Refine(&scan, best, s);
+  /* A scan that was cut short while the misfit still fell fast has not seen the minimum that matters. */
+  if (best != NONE && (!BlvFailed(&scan.trouble) || IsAtNoise(&scan, best))) return Refine(&scan, best, s);
   return BlvSetOutcome(outcome, BILEVEL_DIVERGED_NO_CHOICE, "%s between the factors %.3g and %.3g%s%s",
                        missing[path->rule], exp(Position(&scan, scan.low)), exp(Position(&scan, scan.high)),
                        BlvFailed(&scan.trouble) ? ", and " : "", scan.trouble.detail);

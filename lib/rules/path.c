@@ -39,23 +39,12 @@ PetscErrorCode BlvPathDestroy(BlvPath *path)
   return PetscFree(path->weights);
 }
 
-/* Only one combination of the sensitivities is used, du/ds. A basis for u holds that too, to a few digits less, so
-   it is cheaper to refine u further than to refine each sensitivity. */
-static PetscErrorCode Solve(BlvPath *path, unsigned wanted, PetscReal rtol)
-{
-  if (wanted && path->batch->subspace_count) {
-    PetscCall(BlvBatchSolve(path->batch, path->weights, wanted | BLV_ROUGH, rtol / 100, NULL));
-    if (path->batch->subspace_count) return PETSC_SUCCESS; /* else another method took over */
-  }
-  return BlvBatchSolve(path->batch, path->weights, wanted, rtol, NULL);
-}
-
 static PetscErrorCode Invert(BlvPath *path, PetscReal s, unsigned wanted, PetscReal rtol)
 {
   BlvOutcome *outcome = &path->problem->outcome;
 
   for (PetscInt i = 0; i < path->problem->penalties->count; i++) path->weights[i] = exp(s) * path->ratios[i];
-  PetscCall(Solve(path, wanted, rtol));
+  PetscCall(BlvBatchSolve(path->batch, path->weights, wanted, rtol, NULL));
   if (BlvFailed(outcome))
     return BlvSetOutcome(outcome, outcome->reason, "the inversion at the factor %.3g failed: %s", exp(s),
                          outcome->detail);
@@ -78,7 +67,7 @@ static PetscErrorCode Discrepancy(BlvPath *path, BlvPoint *point)
   PetscReal norm;
   PetscInt n;
 
-  PetscCall(BlvMult(path->sample->operators.observe, path->state, path->observed));
+  PetscCall(BlvMult(path->sample->operators.observe, path->problem->engine->kkt->y, path->observed));
   PetscCall(VecAXPY(path->observed, -1, path->sample->mean));
   PetscCall(VecNorm(path->observed, NORM_2, &norm));
   PetscCall(VecGetSize(path->observed, &n));
@@ -93,20 +82,26 @@ static PetscErrorCode CrossValidation(BlvPath *path, BlvPoint *point)
   PetscInt n;
 
   PetscCall(VecGetSize(path->observed, &n));
-  BlvTry(&path->problem->outcome, BlvTraceEvaluate(path->problem, path->sample, path->rtol, &path->trace, &trace));
+  BlvTry(&path->problem->outcome, BlvTraceEvaluate(path->problem->engine->kkt, path->rtol, &path->trace, &trace));
   const PetscReal unexplained = 1 - trace / (PetscReal)n;
   point->criterion = point->misfit / (unexplained * unexplained);
   point->settled = (PetscBool)(unexplained < 1e-2);
   return PETSC_SUCCESS;
 }
 
-/* du/ds = sum_i alpha_i du/dalpha_i, and its length in the loss's norm. */
-static PetscErrorCode Velocity(BlvPath *path, Vec velocity, PetscReal *speed)
+/* du/ds = sum_i alpha_i du/dalpha_i solves H du/ds = -gradient, with the weighted penalties' gradient. Only this one
+   combination is needed, so the sensitivities are rough, and their sum starts one accurate solve. */
+static PetscErrorCode Velocity(BlvPath *path, Vec gradient, Vec velocity, PetscReal *speed)
 {
+  const BlvTarget target = {.forcing = 10 * path->rtol, .guess = PETSC_TRUE};
+  Vec work = path->controls[2];
+
   PetscCall(VecZeroEntries(velocity));
   PetscCall(VecMAXPY(velocity, path->problem->penalties->count, path->weights, path->sample->latest.sensitivities));
-  PetscCall(BlvMult(path->sample->operators.loss_norm, velocity, path->controls[2]));
-  PetscCall(VecDot(velocity, path->controls[2], speed));
+  PetscCall(VecAXPBY(work, -1, 0, gradient));
+  BlvTry(&path->problem->outcome, BlvKKTSolve(path->problem->engine->kkt, work, velocity, target));
+  PetscCall(BlvMult(path->sample->operators.loss_norm, velocity, work));
+  PetscCall(VecDot(velocity, work, speed));
   *speed = sqrt(fmax(*speed, 0));
   return PETSC_SUCCESS;
 }
@@ -130,13 +125,14 @@ static PetscErrorCode Differentiate(BlvPath *path, BlvPoint *point)
   Vec velocity = path->controls[0], gradient = path->controls[1];
   PetscReal penalty, change;
 
-  PetscCall(Velocity(path, velocity, &point->speed));
   PetscCall(VecZeroEntries(gradient));
   BlvTry(outcome, BlvPenaltiesEvaluate(path->problem->penalties, path->weights, path->sample->latest.control, &penalty,
                                        gradient, outcome));
+  BlvTry(outcome, Velocity(path, gradient, velocity, &point->speed));
   PetscCall(VecDot(gradient, velocity, &change));
-  point->criterion = path->rule == BLV_LCURVE ? -Curvature(point->misfit, penalty, change / penalty) : point->speed;
-  point->settled = (PetscBool)(change != 0 && fabs(change) < 1e-6 * fabs(penalty));
+  point->rate = change / penalty;
+  point->criterion = path->rule == BLV_LCURVE ? -Curvature(point->misfit, penalty, point->rate) : point->speed;
+  point->settled = (PetscBool)(change != 0 && fabs(point->rate) < 1e-6);
   return PETSC_SUCCESS;
 }
 
@@ -144,17 +140,33 @@ PetscErrorCode BlvPathVisit(BlvPath *path, PetscReal s, BlvPoint *point)
 {
   const PetscBool derivative = (PetscBool)(path->rule == BLV_LCURVE || path->rule == BLV_QUASIOPTIMALITY);
   BlvOutcome *outcome = &path->problem->outcome;
+  const PetscInt64 *work = path->problem->work;
+  const PetscInt64 products = work[BILEVEL_WORK_HESSIAN_PRODUCTS], steps = work[BILEVEL_WORK_NEWTON_STEPS];
   BlvSample *sample = path->sample;
+  BlvKKT kkt = path->problem->engine->kkt;
 
   *point = (BlvPoint){.criterion = NAN};
   BlvClearOutcome(outcome);
   BlvTry(outcome, Approach(path, s));
-  BlvTry(outcome, Invert(path, s, derivative ? BLV_SENSITIVITIES : 0, path->rtol));
-  if (sample->state) PetscCall(VecCopy(sample->state, path->state));
-  BlvTry(outcome, BlvStateSolve(path->problem->state, sample->latest.control, path->state, outcome));
-  BlvTry(outcome, BlvMisfitEvaluate(path->problem, sample, path->state, &point->misfit, NULL, outcome));
+  BlvTry(outcome, Invert(path, s, derivative ? BLV_SENSITIVITIES | BLV_ROUGH : 0, path->rtol));
+  BlvTry(outcome, BlvKKTRestore(kkt, sample));
+  BlvTry(outcome, BlvMisfitEvaluate(path->problem, sample, kkt->y, &point->misfit, NULL, outcome));
   if (derivative) PetscCall(Differentiate(path, point));
   else PetscCall(path->rule == BLV_GCV ? CrossValidation(path, point) : Discrepancy(path, point));
+  path->effort =
+      (PetscInt)((work[BILEVEL_WORK_HESSIAN_PRODUCTS] - products) / (work[BILEVEL_WORK_NEWTON_STEPS] - steps + 1));
   return PetscInfo(path->problem, "factor %.6e: criterion %.9e, misfit %.6e, %lld Hessian products so far\n", exp(s),
-                   point->criterion, point->misfit, (long long)path->problem->work[BILEVEL_WORK_HESSIAN_PRODUCTS]);
+                   point->criterion, point->misfit, (long long)work[BILEVEL_WORK_HESSIAN_PRODUCTS]);
+}
+
+PetscErrorCode BlvPathDescend(BlvPath *path, PetscReal s, PetscBool content, BlvPoint *point)
+{
+  BilevelProblem problem = path->problem;
+  const PetscInt max_it = problem->max_it; /* limits both Newton's steps and each linear solve */
+
+  if (content || !BlvProblemIsQuadratic(problem))
+    problem->max_it = PetscMin(max_it, PetscMax(content ? 60 : 300, 4 * path->effort));
+  const PetscErrorCode code = BlvPathVisit(path, s, point);
+  problem->max_it = max_it;
+  return code;
 }

@@ -5,11 +5,11 @@ typedef struct {
   PetscReal s, f;
 } Node;
 
-static PetscErrorCode Visit(BlvPath *path, PetscReal s, Node *node)
+static PetscErrorCode Visit(BlvPath *path, PetscReal s, PetscBool descending, Node *node)
 {
   BlvPoint point;
 
-  PetscCall(BlvPathVisit(path, s, &point));
+  PetscCall(descending ? BlvPathDescend(path, s, PETSC_FALSE, &point) : BlvPathVisit(path, s, &point));
   *node = (Node){s, point.criterion};
   return PETSC_SUCCESS;
 }
@@ -32,13 +32,13 @@ static PetscErrorCode Bracket(BlvPath *path, Node *before, Node *after)
   BlvOutcome *outcome = &path->problem->outcome;
   PetscReal step = BLV_DECADE;
 
-  BlvTry(outcome, Visit(path, path->top, after));
+  BlvTry(outcome, Visit(path, path->top, PETSC_FALSE, after));
   do {
     const PetscReal s = after->s - copysign(step, after->f), decades = (s - path->top) / BLV_DECADE;
 
     *before = *after;
     if (decades < -BLV_DECADES_DOWN - 0.1 || decades > BLV_DECADES_UP + 0.1) return NoRoot(path, *before);
-    PetscCall(Visit(path, s, after));
+    PetscCall(Visit(path, s, (PetscBool)(s < before->s), after));
     if (BlvFailed(outcome)) return NoRoot(path, *before);
     const PetscReal progress = fabs(before->f) - fabs(after->f);
     step = progress > 0 ? fmin(step * fabs(after->f) / progress + 0.2 * BLV_DECADE, BLV_DECADE) : BLV_DECADE;
@@ -56,7 +56,7 @@ PetscErrorCode BlvFindRoot(BlvPath *path, PetscReal *s)
   for (int it = 0; it < 60 && fabs(latest.f) > 0.1 * path->rtol && fabs(latest.s - far.s) > 10 * path->rtol; it++) {
     const Node previous = latest;
 
-    BlvTry(outcome, Visit(path, (far.s * latest.f - latest.s * far.f) / (latest.f - far.f), &latest));
+    BlvTry(outcome, Visit(path, (far.s * latest.f - latest.s * far.f) / (latest.f - far.f), PETSC_FALSE, &latest));
     if (latest.f * previous.f < 0) far = previous;
     else far.f /= 2;
   }

@@ -26,8 +26,8 @@ typedef struct {
 typedef struct {
   PetscReal criterion; /* the discrepancy rule wants its root, and the others want a local minimum */
   PetscReal misfit;
-  PetscReal speed;   /* |du/ds|; only for the L-curve and quasi-optimality */
-  PetscBool settled; /* the penalties have next to no effect, so that smaller factors can show nothing new */
+  PetscReal speed, rate; /* |du/ds| and d(log Psi)/ds; only for the L-curve and quasi-optimality */
+  PetscBool settled;     /* the penalties have next to no effect, so that smaller factors can show nothing new */
 } BlvPoint;
 
 typedef struct {
@@ -38,6 +38,7 @@ typedef struct {
   PetscReal rtol;
   PetscReal top;      /* an s that regularises too much, as far as the problem's scale tells */
   PetscReal anchored; /* the s of the latest inversion that converged, or NaN */
+  PetscInt effort;    /* Hessian products per Newton step in the latest visit */
   PetscReal *weights;
   BlvSample *sample;
   BlvTrace trace;
@@ -52,6 +53,10 @@ PetscErrorCode BlvPathDestroy(BlvPath *path);
 /* Inverts at s, into the sample's latest solution, and describes the result. */
 PetscErrorCode BlvPathVisit(BlvPath *path, PetscReal s, BlvPoint *point);
 
+/* The same for the next step of a walk down. Below some factor inversions all but stop converging, so this gives up
+   once it needs far more steps than the one before. If the search is `content` with what it has, it gives up sooner. */
+PetscErrorCode BlvPathDescend(BlvPath *path, PetscReal s, PetscBool content, BlvPoint *point);
+
 /* Sets path->top. */
 PetscErrorCode BlvPathScale(BlvPath *path);
 
@@ -59,10 +64,9 @@ PetscErrorCode BlvPathScale(BlvPath *path);
 PetscErrorCode BlvFindRoot(BlvPath *path, PetscReal *s);
 PetscErrorCode BlvFindMinimum(BlvPath *path, PetscReal *s);
 
-/* The probes' samples must be inverted together with `sample` before each evaluation. */
+/* The probes' samples must be inverted together with `sample`, at whose result `kkt` then stands. */
 PetscErrorCode BlvTraceSetUp(BilevelProblem problem, BlvSample *sample, BlvTrace *trace);
-PetscErrorCode BlvTraceEvaluate(BilevelProblem problem, BlvSample *sample, PetscReal rtol, BlvTrace *trace,
-                                PetscReal *value);
+PetscErrorCode BlvTraceEvaluate(BlvKKT kkt, PetscReal rtol, BlvTrace *trace, PetscReal *value);
 PetscErrorCode BlvTraceDestroy(BilevelProblem problem, BlvTrace *trace);
 
 #endif

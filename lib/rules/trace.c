@@ -12,7 +12,7 @@ static PetscErrorCode CountProbes(BilevelProblem problem, Vec observation, BlvTr
 
   PetscCall(VecGetSize(observation, &n));
   PetscCall(VecGetSize(problem->state->layout[BLV_U], &controls));
-  trace->exact = (PetscBool)(n <= 32 || (n <= (shared ? 512 : 64) && controls <= 524288 / n));
+  trace->exact = (PetscBool)(n <= 32 || (n <= (shared ? 256 : 64) && controls <= 524288 / n));
   trace->count = trace->exact ? n : PetscClipInterval(32768 / n, 4, shared ? 32 : 8);
   return PETSC_SUCCESS;
 }
@@ -99,17 +99,11 @@ static PetscErrorCode LinearizedTerm(BlvKKT kkt, BlvTrace *trace, PetscInt j, Pe
   return VecDot(left, x, term);
 }
 
-PetscErrorCode BlvTraceEvaluate(BilevelProblem problem, BlvSample *sample, PetscReal rtol, BlvTrace *trace,
-                                PetscReal *value)
+PetscErrorCode BlvTraceEvaluate(BlvKKT kkt, PetscReal rtol, BlvTrace *trace, PetscReal *value)
 {
-  BlvOutcome *outcome = &problem->outcome;
-  BlvKKT kkt = problem->engine->kkt;
+  BlvOutcome *outcome = &kkt->problem->outcome;
 
   *value = 0;
-  if (!trace->samples) {
-    BlvTry(outcome, BlvKKTRestore(kkt, sample));
-    BlvTry(outcome, BlvMisfitCurve(problem, sample, kkt->y, outcome));
-  }
   for (PetscInt j = 0; j < trace->count; j++) {
     PetscReal term = 0;
 
