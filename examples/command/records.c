@@ -1,6 +1,6 @@
 /* What an earlier run recorded in an input file: the model, its settings, the penalties and the weights.
 
-   Options come first, then the records of the data file, then those of the weights. */
+   Options come first, then the records of the data file, of the weights and of the validation file. */
 #include "command.h"
 
 #define MOST_AXES 3

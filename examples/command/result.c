@@ -51,11 +51,14 @@ static PetscErrorCode PrintLosses(const Run *run)
 
 PetscErrorCode PrintSummary(Run *run)
 {
+  BilevelReason learning = BILEVEL_NOT_SOLVED;
+
   PetscFunctionBeginUser;
   if (run->verb->flag == CHECK) PetscCall(Say("\n%s\n", run->detail));
   if (!UsesWeights(run)) PetscFunctionReturn(0);
   PetscCall(Say("\n"));
-  if (run->failed && run->learned) PetscCall(Say("NOT CONVERGED: these are only the best weights so far\n"));
+  if (run->learned) PetscCall(BilevelOptimizerGetReason(run->optimizer, &learning, NULL));
+  if (learning < 0) PetscCall(Say("NOT CONVERGED: these are only the best weights so far\n"));
   if (run->has_weights) PetscCall(PrintWeights(run));
   PetscCall(PrintLosses(run));
   PetscCall(Say("stopped     %s: %s\n", BilevelReasonName(run->reason), run->detail));

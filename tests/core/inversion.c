@@ -26,7 +26,7 @@ static PetscErrorCode ExpectDenseInversion(Toy *toy, const PetscReal weights[], 
 
 static PetscErrorCode StateSolveSatisfiesTheEquation(MPI_Comm comm)
 {
-  const ToySpec specs[] = {ToyLinear(), ToyNonlinear()};
+  ToySpec specs[] = {ToyLinear(), ToyNonlinear()};
   BilevelReason reason;
   Dense state;
   Vec y, u;
@@ -34,6 +34,7 @@ static PetscErrorCode StateSolveSatisfiesTheEquation(MPI_Comm comm)
 
   PetscFunctionBeginUser;
   for (int k = 0; k < TEST_COUNT(specs); k++) {
+    specs[k].automatic_solver = 1;
     PetscCall(ToyCreate(comm, specs[k], &toy));
     PetscCall(ToyVecs(&toy, toy.samples[0].truth, &u));
     PetscCall(ToyVecs(&toy, DenseConstant(toy.A.rows, NAN), &y)); /* an output, whose values must not matter */

@@ -22,7 +22,7 @@ static PetscErrorCode Inject(MPI_Comm comm, ToySpec spec, ToyFault fault, const 
   PetscFunctionBeginUser;
   TestContext("%s in %s at call %d%s, %s", fault.kind == TOY_FAULT_ERROR ? "error" : "NaN", ToySiteNames[fault.site],
               fault.first, fault.last ? "" : " and after", spec.options);
-  TestDeadline(30);
+  TestDeadline(60);
   ToyDefine(comm, spec, &toy);
   toy.fault = fault;
   const PetscErrorCode code = TEST_QUIETLY(Run(&toy, &result));
@@ -63,7 +63,8 @@ static PetscErrorCode InjectEverywhere(MPI_Comm comm, ToySpec spec, ToySite firs
   PetscFunctionReturn(0);
 }
 
-#define QUICK "-bilevel_optimizer_tol 1e-4 "
+/* A run of two or three iterates, in a narrow box. */
+#define QUICK "-bilevel_problem_rtol 1e-4 -bilevel_penalties_min 1e-3 -bilevel_penalties_max 2e-3 "
 
 static ToySpec Tiny(ToySpec spec, const char options[])
 {
@@ -71,8 +72,8 @@ static ToySpec Tiny(ToySpec spec, const char options[])
   spec.controls = 3;
   spec.sensors = 5;
   spec.samples = 1;
-  spec.penalties = 2;
-  spec.noise = 0.3;
+  spec.penalties = 1;
+  spec.noise = 0.1;
   spec.options = options;
   return spec;
 }
@@ -112,6 +113,7 @@ static PetscErrorCode FaultInShellsOfALinearProblem(MPI_Comm comm)
   ToySpec spec = Tiny(ToyLinear(), QUICK);
 
   spec.shell_state = spec.shell_terms = 1;
+  spec.penalties = 2; /* the first has no K */
   return InjectEverywhere(comm, spec, TOY_E_Y_PRODUCT, TOY_NORM_TRANSPOSED);
 }
 

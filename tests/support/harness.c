@@ -178,7 +178,7 @@ int TestMain(int argc, char **argv, const TestCase cases[], int count)
   PetscCall(PetscInitialize(&argc, &argv, NULL, NULL));
   PetscCall(PetscOptionsGetString(NULL, NULL, "-case", filter, sizeof filter, NULL));
   for (int i = 0; i < count; i++) {
-    if (!strstr(cases[i].name, filter)) continue;
+    if (*filter && !TestMentions(cases[i].name, filter)) continue;
     PetscCall(RunCase(&cases[i], &failures));
     ran++;
   }

@@ -14,7 +14,7 @@ typedef struct {
 #define TEST_CASE(function) {#function, function}
 /* clang-format on */
 
-/* Starts PETSc, runs the cases whose names contain the option -case, and gives the exit status. */
+/* Starts PETSc, runs the cases whose names hold a word of `-case one|other`, and gives the exit status. */
 int TestMain(int argc, char **argv, const TestCase cases[], int count);
 
 /* Names the variant that is being tested, for the reports of missed expectations. */
