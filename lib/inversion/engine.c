@@ -58,6 +58,22 @@ static PetscErrorCode CheckDetermined(BilevelProblem problem, PetscInt count, Bl
   return PETSC_SUCCESS;
 }
 
+/* Without samples, the test is made on blank data with the operator that an inversion would get. */
+static PetscErrorCode CheckBlank(BilevelProblem problem)
+{
+  BlvSample *sample = NULL;
+  PetscErrorCode code;
+  Vec blank;
+
+  PetscCall(BlvProblemCreateObservationVec(problem, &blank));
+  PetscCall(VecSet(blank, 0));
+  code = BlvSampleCreate(problem, NULL, 1, &blank, &sample);
+  if (!code) code = CheckDetermined(problem, 1, &sample);
+  PetscCall(BlvSampleDestroy(problem, &sample));
+  PetscCall(VecDestroy(&blank));
+  return code;
+}
+
 static PetscErrorCode CreateEngine(BilevelProblem problem)
 {
   PetscInt states, controls;
@@ -81,7 +97,8 @@ static PetscErrorCode CreateEngine(BilevelProblem problem)
       (PetscBool)(problem->method == BILEVEL_METHOD_AUTO && possible && states <= MOST_FOR_FULL - controls);
   PetscCall(BlvKKTCreate(problem, &problem->engine->kkt));
   PetscCall(BlvNewtonCreate(problem->engine->kkt, &problem->engine->newton));
-  return CheckDetermined(problem, problem->sample_count, problem->samples);
+  return problem->sample_count ? CheckDetermined(problem, problem->sample_count, problem->samples)
+                               : CheckBlank(problem);
 }
 
 PetscErrorCode BilevelProblemSetUp(BilevelProblem problem)
@@ -135,7 +152,7 @@ static PetscErrorCode SolveOnce(BlvBatch batch, const PetscReal weights[], BlvLo
 PetscErrorCode BlvProblemSetInverted(BilevelProblem problem, PetscInt m, const Vec observations[])
 {
   const BlvOperators *usual = &problem->operators;
-  PetscBool tested = (PetscBool)(problem->inverted && problem->engine);
+  PetscBool tested = (PetscBool)(!problem->sample_count || (problem->inverted && problem->engine));
   BlvSample *sample = NULL;
   PetscErrorCode code;
 

@@ -70,6 +70,22 @@ static PetscErrorCode MultHessian(Mat hessian, Vec v, Vec out)
   return VecCopy(v, out); /* any step is tested by its cost */
 }
 
+/* TAO's own test is relative to the first gradient, which a good start leaves out of reach. */
+static PetscErrorCode TestProgress(Tao tao, void *ctx)
+{
+  BlvNewton newton = ctx;
+  PetscInt iteration;
+  PetscReal cost;
+
+  PetscCall(TaoGetSolutionStatus(tao, &iteration, &cost, NULL, NULL, NULL, NULL));
+  if (!iteration || cost < newton->lowest - 1e-13 * fabs(cost)) {
+    newton->lowest = cost;
+    newton->lowest_at = iteration;
+  }
+  return iteration > newton->lowest_at + 10 ? TaoSetConvergedReason(tao, TAO_CONVERGED_USER)
+                                            : TaoDefaultConvergenceTest(tao, NULL);
+}
+
 static PetscErrorCode CreateTao(BlvNewton newton)
 {
   BilevelProblem problem = newton->kkt->problem;
@@ -83,9 +99,9 @@ static PetscErrorCode CreateTao(BlvNewton newton)
   PetscCall(TaoSetObjectiveAndGradient(newton->tao, NULL, CostAndGradient, newton));
   PetscCall(TaoSetHessian(newton->tao, newton->hessian, newton->hessian, NoteHessianPoint, newton));
   if (problem->lower) PetscCall(TaoSetVariableBounds(newton->tao, problem->lower, problem->upper));
-  if (problem->from_options) PetscCall(TaoSetFromOptions(newton->tao));
+  if (problem->from_options) PetscCall(BlvTaoSetFromOptions(newton->tao));
   PetscCall(PetscObjectTypeCompare((PetscObject)newton->tao, TAOSHELL, &shell));
-  if (!shell) return PETSC_SUCCESS;
+  if (!shell) return TaoSetConvergenceTest(newton->tao, TestProgress, newton);
   PetscCall(TaoShellSetContext(newton->tao, newton));
   return TaoShellSetSolve(newton->tao, SolveShell);
 }

@@ -13,8 +13,10 @@ typedef struct {
 struct BlvNewton_ {
   BlvKKT kkt;
   Tao tao;
-  PetscInt max_it; /* the problem's, when the TAO was made */
-  Mat hessian;     /* for TAO's own types */
+  PetscInt max_it;  /* the problem's, when the TAO was made */
+  Mat hessian;      /* for TAO's own types */
+  PetscReal lowest; /* their lowest cost, and its iteration */
+  PetscInt lowest_at;
   BlvPoint at, trial;
   Vec goal; /* the end of the step, within the bounds */
   Vec step, work[2], spare_state;

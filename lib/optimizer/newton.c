@@ -122,6 +122,24 @@ static void BlendGradients(Newton *n)
     own[i] += PetscClipInterval(across / square, 0, 1) * (n->trial.loss.gradient[i] - own[i]);
 }
 
+/* After a rejected step, the tangents at its two ends meet where a kink between them would be. If the loss falls by
+   more than `tol` up to there, the radius is set to reach just that far. */
+static PetscBool AimAtKink(Newton *n, PetscReal tol)
+{
+  PetscReal here = 0, there = 0;
+
+  for (PetscInt i = 0; i < n->optimizer->count; i++) {
+    const PetscReal move = log(n->trial.weights[i] / n->at.weights[i]);
+
+    here += move * n->at.weights[i] * n->at.loss.gradient[i] / (n->at.loss.value + n->optimizer->loss_floor);
+    there += move * n->trial.weights[i] * n->trial.loss.gradient[i] / (n->trial.loss.value + n->optimizer->loss_floor);
+  }
+  const PetscReal fraction = (there - LogRatio(n)) / (there - here);
+  if (!(here < 0 && there > 0 && fraction < 0.9 && -here * fraction > tol)) return PETSC_FALSE;
+  n->radius = fraction * n->step.length;
+  return PETSC_TRUE;
+}
+
 /* The relative error of the loss after inversions to `rtol`. It grows as the loss nears its floor. */
 static PetscReal LossError(const Newton *n, PetscReal rtol)
 {
@@ -180,9 +198,9 @@ static PetscErrorCode TryEachWeight(Newton *n, PetscReal tol, PetscBool *gained,
       PetscBool accepted = PETSC_FALSE;
 
       PetscCall(Propose(n, i + 1));
-      if (n->step.predicted <= tol) break;
+      if (n->step.predicted <= 0.1 * tol) break;
       PetscCall(TryStep(n, &accepted, reason));
-      rejections += !accepted;
+      if (!accepted && !AimAtKink(n, 0.1 * tol)) rejections++;
     }
   }
   *gained = (PetscBool)(n->at.loss.value < before * (1 - 10 * tol));
@@ -210,19 +228,21 @@ static void Note(Newton *n, PetscBool accepted, Trend *trend)
   trend->failures = BlvFailed(&problem->outcome) ? trend->failures + 1 : 0;
   if (trend->failures || n->step.length > 0.1 || (BlvProblemIsQuadratic(problem) && !problem->loss.evaluate)) return;
   trend->rough = PETSC_TRUE;
-  if (problem->lower && LossError(n, n->rtol) <= 0.1 * n->step.predicted) BlendGradients(n);
+  if (problem->lower && LossError(n, n->rtol) <= 0.1 * n->step.predicted &&
+      !AimAtKink(n, 0.1 * sqrt(n->optimizer->tol)))
+    BlendGradients(n);
 }
 
 /* The reason, once the step promises less than `tol`; or none, if the method is to go on. */
 static PetscErrorCode Conclude(Newton *n, PetscReal tol, Trend *trend, BilevelReason *reason)
 {
-  const PetscBool confined = (PetscBool)(trend->rejections && n->step.length > 0.7 * n->radius);
+  const PetscBool confined = (PetscBool)(n->radius < 1 && n->step.length > 0.7 * n->radius);
   PetscBool gained = PETSC_FALSE;
 
-  if (trend->rough && trend->rejections) {
+  if (trend->rough && (trend->rejections || confined)) {
     PetscCall(TryEachWeight(n, tol, &gained, reason));
     if (!gained && !*reason) *reason = BILEVEL_CONVERGED_KINK;
-    trend->rejections = trend->failures = 0;
+    trend->rejections = trend->failures = trend->idle = 0;
     return PETSC_SUCCESS;
   }
   if (confined) { /* the promise may be small only because the radius is */

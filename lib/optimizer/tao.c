@@ -143,7 +143,7 @@ static PetscErrorCode CreateTao(Search *search)
   PetscCall(TaoSetObjectiveAndGradient(search->tao, NULL, ValueAndGradient, search));
   if (search->hessian) PetscCall(TaoSetHessian(search->tao, search->hessian, search->hessian, Hessian, search));
   PetscCall(TaoSetTolerances(search->tao, 0.3 * sqrt(optimizer->tol), 0, 0));
-  if (optimizer->from_options) PetscCall(TaoSetFromOptions(search->tao));
+  if (optimizer->from_options) PetscCall(BlvTaoSetFromOptions(search->tao));
   return TaoSetConvergenceTest(search->tao, TestConvergence, search);
 }
 

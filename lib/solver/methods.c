@@ -7,6 +7,8 @@
 #define MUMPS_MINIMUM_FILL 2 /* an ordering that is quick to find, and the same in every run */
 #define MUMPS_WORKSPACE 14   /* ICNTL(14) */
 
+enum { SMALL_SIZE = 20000, SMALL_SADDLE = 1000, SMALL_NONZEROS = 200000 };
+
 /* Symmetric Gauss-Seidel cycles on thin hierarchies. PETSc has no functions for these settings. */
 #define BOOMERAMG                                                                                                      \
   "-pc_hypre_boomeramg_coarsen_type HMIS -pc_hypre_boomeramg_interp_type ext+i -pc_hypre_boomeramg_P_max 4 "           \
@@ -33,8 +35,8 @@ static PetscErrorCode UseOwnPackage(BlvSolver solver, PC pc)
   return PCFactorSetShiftAmount(pc, 1e-8);
 }
 
-/* Without MUMPS, every rank factorises the whole matrix. SuperLU_DIST fixes its pivots in advance, and fails on saddle
-   points. */
+/* Every rank factorises the whole matrix. This also stands in for a missing MUMPS, since SuperLU_DIST fixes its pivots
+   in advance and fails on saddle points. */
 static PetscErrorCode UseRedundant(BlvSolver solver, PC pc)
 {
   const MatSolverType package = PivotingPackage(1, PETSC_FALSE);
@@ -47,17 +49,32 @@ static PetscErrorCode UseRedundant(BlvSolver solver, PC pc)
   return package ? PCFactorSetMatSolverType(pc, package) : UseOwnPackage(solver, pc);
 }
 
+/* A parallel solve by MUMPS takes milliseconds however small the matrix is. */
+static PetscErrorCode IsSmall(BlvSolver solver, PetscBool *small)
+{
+  const BlvRequest *request = &solver->request;
+  PetscInt size;
+
+  PetscCall(MatGetSize(solver->operators.P, &size, NULL));
+  *small =
+      (PetscBool)(size <= (solver->role == BLV_SOLVER_SADDLE ? SMALL_SADDLE : SMALL_SIZE) &&
+                  solver->operators.nonzeros <= SMALL_NONZEROS && !request->package[0] && !request->preconditioner[0]);
+  return PETSC_SUCCESS;
+}
+
 static PetscErrorCode UsePackage(BlvSolver solver, PC pc)
 {
   const BlvRequest *request = &solver->request;
-  PetscBool cholesky = (PetscBool)(solver->symmetric && solver->role != BLV_SOLVER_GENERAL), available;
+  PetscBool cholesky = (PetscBool)(solver->symmetric && solver->role != BLV_SOLVER_GENERAL), available,
+            small = PETSC_FALSE;
   MatSolverType package;
   PetscMPIInt ranks;
 
   PetscCallMPI(MPI_Comm_size(BlvComm(pc), &ranks));
   if (request->preconditioner[0]) cholesky = (PetscBool)!strcmp(request->preconditioner, PCCHOLESKY);
   package = request->package[0] ? request->package : PivotingPackage(ranks, cholesky);
-  if (!package && ranks > 1) return UseRedundant(solver, pc);
+  PetscCall(IsSmall(solver, &small));
+  if ((small || !package) && ranks > 1) return UseRedundant(solver, pc);
   if (!package) package = MATSOLVERPETSC;
   if (cholesky && !request->preconditioner[0]) {
     PetscCall(MatGetFactorAvailable(solver->operators.P, package, MAT_FACTOR_CHOLESKY, &available));

@@ -53,3 +53,14 @@ PetscErrorCode BlvTaoCreate(const void *parent, const char suffix[], TaoType typ
   if (from_options) PetscCall(CheckTypeOption(*tao, prefix));
   return TaoSetType(*tao, type);
 }
+
+PetscErrorCode BlvTaoSetFromOptions(Tao tao)
+{
+  PetscOptions own = ((PetscObject)tao)->options;
+  PetscErrorCode code;
+
+  if (own) PetscCall(PetscOptionsPush(own));
+  code = TaoSetFromOptions(tao);
+  if (own) PetscCall(PetscOptionsPop());
+  return code;
+}

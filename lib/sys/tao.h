@@ -9,4 +9,7 @@
    unknown type among them is refused here, since TAO's own error would end all ranks but the first. */
 PetscErrorCode BlvTaoCreate(const void *parent, const char suffix[], TaoType type, PetscBool from_options, Tao *tao);
 
+/* TaoSetFromOptions(), under which the line search and the other parts read TAO's own options database too. */
+PetscErrorCode BlvTaoSetFromOptions(Tao tao);
+
 #endif

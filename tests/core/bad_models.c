@@ -36,7 +36,7 @@ static void DefineSingle(MPI_Comm comm, const char options[], Toy *toy)
 {
   ToySpec spec = ToyLinear();
 
-  spec.samples = spec.automatic_solver = 1;
+  spec.samples = 1;
   spec.options = options;
   ToyDefine(comm, spec, toy);
 }

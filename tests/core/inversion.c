@@ -34,7 +34,6 @@ static PetscErrorCode StateSolveSatisfiesTheEquation(MPI_Comm comm)
 
   PetscFunctionBeginUser;
   for (int k = 0; k < TEST_COUNT(specs); k++) {
-    specs[k].automatic_solver = 1;
     PetscCall(ToyCreate(comm, specs[k], &toy));
     PetscCall(ToyVecs(&toy, toy.samples[0].truth, &u));
     PetscCall(ToyVecs(&toy, DenseConstant(toy.A.rows, NAN), &y)); /* an output, whose values must not matter */

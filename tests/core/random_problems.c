@@ -62,7 +62,7 @@ static ToySpec RandomSpec(uint64_t *seed)
 {
   const char *const methods[] = {TIGHT, TIGHT "-bilevel_problem_method subspace", TIGHT "-bilevel_problem_method cg",
                                  TIGHT "-bilevel_problem_method full"};
-  ToySpec spec = {.seed = *seed, .automatic_solver = 1};
+  ToySpec spec = {.seed = *seed};
 
   spec.controls = Pick(1, Pick(0, 1, seed) ? 4 : 14, seed);
   spec.states = Pick(0, 1, seed) ? spec.controls : Pick(1, 14, seed);

@@ -181,23 +181,6 @@ static PetscErrorCode SetTerms(Toy *toy)
   PetscFunctionReturn(0);
 }
 
-static PetscErrorCode ChooseSolver(Toy *toy)
-{
-  const ToySpec *spec = &toy->spec;
-  int ranks;
-  KSP ksp;
-  PC pc;
-
-  PetscFunctionBeginUser;
-  PetscCallMPI(MPI_Comm_size(toy->comm, &ranks));
-  if (ranks == 1 || spec->automatic_solver || spec->shell_state) PetscFunctionReturn(0);
-  PetscCall(BilevelStateGetKSP(toy->state, &ksp));
-  PetscCall(KSPSetType(ksp, KSPPREONLY));
-  PetscCall(KSPGetPC(ksp, &pc));
-  PetscCall(PCSetType(pc, PCREDUNDANT));
-  PetscFunctionReturn(0);
-}
-
 PetscErrorCode ToyBuild(Toy *toy)
 {
   const ToySpec *spec = &toy->spec;
@@ -212,7 +195,6 @@ PetscErrorCode ToyBuild(Toy *toy)
   if (spec->prefix) PetscCall(BilevelStateSetOptionsPrefix(toy->state, spec->prefix));
   if (spec->callbacks || spec->cubic_y != 0 || spec->mixed != 0 || spec->cubic_u != 0) PetscCall(SetCallbacks(toy));
   else PetscCall(SetLinear(toy));
-  PetscCall(ChooseSolver(toy));
   PetscCall(BilevelPenaltiesCreate(toy->comm, &toy->penalties));
   for (int i = 0; i < spec->penalties; i++) PetscCall(AddPenalty(toy, i));
   PetscCall(BilevelProblemCreate(toy->state, toy->penalties, &toy->problem));

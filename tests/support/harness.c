@@ -155,6 +155,7 @@ static PetscErrorCode RunCase(const TestCase *test, int *failures)
 {
   const int before = misses;
   const size_t mark = DenseMark();
+  const double start = MPI_Wtime();
   PetscErrorCode code;
   int failed;
 
@@ -165,7 +166,8 @@ static PetscErrorCode RunCase(const TestCase *test, int *failures)
   DenseRelease(mark);
   failed = misses > before;
   PetscCallMPI(MPI_Allreduce(MPI_IN_PLACE, &failed, 1, MPI_INT, MPI_MAX, PETSC_COMM_WORLD));
-  PetscCall(PetscPrintf(PETSC_COMM_WORLD, "%s %s\n", failed ? "FAILED" : "ok", test->name));
+  PetscCall(
+      PetscPrintf(PETSC_COMM_WORLD, "%s %s (%.1f s)\n", failed ? "FAILED" : "ok", test->name, MPI_Wtime() - start));
   *failures += failed;
   PetscFunctionReturn(0);
 }

@@ -77,9 +77,8 @@ typedef struct {
   int total_variation;            /* the last penalty is sum sqrt((K u)^2 + 1) / rows, by callbacks */
   int own_misfit, own_loss;       /* a pseudo-Huber misfit, and a loss with a quartic term, by callbacks */
   int shell_state, shell_terms;   /* shells for the equation's matrices, and for C, K and the norms */
-  int automatic_solver; /* in parallel too; otherwise each rank factorises all of e_y, which is far quicker here */
-  double lower, upper;  /* of the control, if lower < upper */
-  const char *options;  /* the handles' own options database, such as "-bilevel_problem_method cg" */
+  double lower, upper;            /* of the control, if lower < upper */
+  const char *options;            /* the handles' own options database, such as "-bilevel_problem_method cg" */
   const char *prefix;
 } ToySpec;
 
