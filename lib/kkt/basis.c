@@ -2,10 +2,18 @@
 
 enum { STRIP = 512 }; /* rows at a time, so that they stay in the cache */
 
+/* A product with few columns is bound by reading the block. The BLAS would first copy it, unless it comes in tiles. */
+enum { FEW_TO_COMBINE = 4, FEW_TO_PROJECT = 12 };
+
+typedef struct {
+  PetscInt rows, columns;
+} Tile;
+
 PetscErrorCode BlvBlockCreate(Vec layout, PetscInt columns, BlvBlock *block)
 {
   PetscCall(VecGetLocalSize(layout, &block->rows));
   BlvCallAll(BlvComm(layout), PetscMalloc1((size_t)block->rows * (size_t)columns + 1, &block->values));
+  BlvAdviseStreaming(block->values, (size_t)block->rows * (size_t)columns);
   return PETSC_SUCCESS;
 }
 
@@ -39,16 +47,26 @@ PetscErrorCode BlvBlockGet(BlvBlock block, PetscInt column, Vec v)
 
 PetscErrorCode BlvBlockCombine(BlvBlock block, PetscInt k, PetscInt m, const PetscReal coefficients[], BlvBlock out)
 {
+  const Tile tile = m > 1 && m <= FEW_TO_COMBINE ? (Tile){4 * STRIP, 8} : (Tile){block.rows, k + 1};
+
   PetscCall(BlvBegin(BLV_EVENT_BASIS));
-  BlvGemm("N", block.rows, m, k, block.values, block.rows, coefficients, k, 0, out.values, out.rows);
+  for (PetscInt row = 0; row < block.rows; row += tile.rows)
+    for (PetscInt j = 0; !j || j < k; j += tile.columns)
+      BlvGemm("N", PetscMin(tile.rows, block.rows - row), m, PetscMin(tile.columns, k - j),
+              BlvBlockFrom(block, j).values + row, block.rows, coefficients + j, k, j > 0, out.values + row, out.rows);
   PetscCall(PetscLogFlops(2.0 * (double)block.rows * (double)k * (double)m));
   return BlvEnd(BLV_EVENT_BASIS);
 }
 
 PetscErrorCode BlvBlockProject(BlvBlock block, PetscInt k, BlvBlock other, PetscInt m, PetscReal out[])
 {
+  const Tile tile = m > 1 && m <= FEW_TO_PROJECT ? (Tile){STRIP, 32} : (Tile){block.rows + 1, k};
+
   PetscCall(BlvBegin(BLV_EVENT_BASIS));
-  BlvGemm("T", k, m, block.rows, block.values, block.rows, other.values, other.rows, 0, out, k);
+  for (PetscInt row = 0; !row || row < block.rows; row += tile.rows)
+    for (PetscInt j = 0; j < k; j += tile.columns)
+      BlvGemm("T", PetscMin(tile.columns, k - j), m, PetscMin(tile.rows, block.rows - row),
+              BlvBlockFrom(block, j).values + row, block.rows, other.values + row, other.rows, row > 0, out + j, k);
   PetscCall(PetscLogFlops(2.0 * (double)block.rows * (double)k * (double)m));
   return BlvEnd(BLV_EVENT_BASIS);
 }

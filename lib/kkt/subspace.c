@@ -5,7 +5,10 @@
 #include "kkt/basis.h"
 #include "kkt/projection.h"
 
-enum { MOST_SAMPLES = 16, STAGE = 16 };
+enum {
+  MOST_SAMPLES = 16,
+  WIDTH = 32 /* unknowns that are refined together, so that they share passes over the basis */
+};
 
 static const PetscReal MEMORY = 3e9;          /* bytes of basis on one rank, by default */
 static const PetscReal STALE = 7;             /* the spread of the weights' ratios at which P is rebuilt */
@@ -23,6 +26,7 @@ struct BlvSubspace_ {
   PetscReal *load_norms, *penalty_sizes, *buffer, *products;
   PetscReal *lengths; /* v . v for each basis vector */
   PetscInt width;     /* the most unknowns that are refined together */
+  PetscInt staged;    /* the most products that are projected together */
   Vec *x, *residual;  /* `width` of each, made as needed */
   PetscBool loaded;
   PetscInt controls;
@@ -72,7 +76,8 @@ PetscErrorCode BlvSubspaceCreate(BlvKKT kkt, PetscInt count, BlvSample *const sa
   PetscCall(PetscNew(&self));
   *subspace = self;
   self->kkt = kkt;
-  self->width = PetscMax(BLV_CHUNK, r + 2);
+  self->width = PetscMax(PetscMin(2 * count, WIDTH), r + 2);
+  self->staged = PetscMin(PetscMax(2 * self->width, 16), 64);
   PetscCall(PetscCalloc6(count, &self->samples, 2 * count, &self->load_norms,
                          (size_t)self->width * (size_t)((r + 3) * room + 2 * count + 1), &self->buffer,
                          self->width * (2 * self->width + 3 + room), &self->products, self->width, &self->x,
@@ -84,7 +89,7 @@ PetscErrorCode BlvSubspaceCreate(BlvKKT kkt, PetscInt count, BlvSample *const sa
   PetscCall(BlvBlockCreate(kkt->u, room, &self->V));
   PetscCall(BlvBlockCreate(kkt->u, room, &self->Z));
   PetscCall(BlvBlockCreate(kkt->u, 2 * count, &self->loads));
-  return BlvBlockCreate(kkt->u, PetscMax(STAGE, self->width), &self->stage);
+  return BlvBlockCreate(kkt->u, PetscMax(self->staged, self->width), &self->stage);
 }
 
 PetscErrorCode BlvSubspaceDestroy(BlvSubspace *subspace)
@@ -258,7 +263,7 @@ static PetscErrorCode ProjectForms(BlvSubspace self, PetscInt k, PetscInt m, Pet
   const PetscInt total = (self->small.penalties + 2) * m;
 
   for (PetscInt j = 0; j < total; j++) {
-    const PetscInt form = j / m, staged = j % STAGE + 1;
+    const PetscInt form = j / m, staged = j % self->staged + 1;
     Vec product = form == BLV_FORM_DATA ? self->x[j] : kkt->work[0];
 
     if (form != BLV_FORM_DATA)
@@ -266,7 +271,7 @@ static PetscErrorCode ProjectForms(BlvSubspace self, PetscInt k, PetscInt m, Pet
                                               : items[form - BLV_FORM_PENALTY].function.hessian,
                         self->residual[j % m], product));
     PetscCall(BlvBlockSet(self->stage, staged - 1, product));
-    if (staged == STAGE || j == total - 1)
+    if (staged == self->staged || j == total - 1)
       PetscCall(BlvBlockProject(self->V, k, self->stage, staged, out + (size_t)(j + 1 - staged) * k));
   }
   return PETSC_SUCCESS;

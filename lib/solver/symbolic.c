@@ -314,6 +314,7 @@ PetscErrorCode BlvFactorAnalyze(const BlvTriangle *triangle, BlvFactor *factor)
   for (PetscInt s = 0; s < factor->supernodes; s++)
     factor->entries += BlvTrapezoid(BlvFactorWidth(factor, s), BlvFactorHeight(factor, s));
   PetscCall(PetscMalloc1(factor->entries + 1, &factor->values));
+  BlvAdviseStreaming(factor->values, factor->entries);
   return PETSC_SUCCESS;
 }
 

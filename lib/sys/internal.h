@@ -107,6 +107,9 @@ PetscErrorCode BlvMatAddAIJ(Mat sum, PetscReal scale, Mat term, MatStructure pat
 /* Makes room for one more item in an array of `count` that has only ever grown by this function. */
 PetscErrorCode BlvGrow(void *slot, size_t item_size, PetscInt count);
 
+/* Asks for huge pages under a long array that will be read from end to end, again and again. */
+void BlvAdviseStreaming(PetscReal values[], size_t count);
+
 /* This rank's part of x . y, for callers that gather several into one reduction. */
 PetscErrorCode BlvVecLocalDot(Vec x, Vec y, PetscReal *part);
 
