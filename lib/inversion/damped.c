@@ -81,7 +81,7 @@ static PetscErrorCode RespectBounds(BlvNewton newton, Progress *progress)
   PetscReal unclipped = progress->predicted;
 
   PetscCall(VecWAXPY(newton->goal, 1, newton->at.u, newton->step));
-  for (PetscInt pass = 0; kkt->problem->lower; pass++) {
+  for (PetscInt pass = 0, last_pass = MOST_BOUND_PASSES; kkt->problem->lower; pass++) {
     PetscReal curvature, gain;
     PetscBool clipped;
 
@@ -94,13 +94,16 @@ static PetscErrorCode RespectBounds(BlvNewton newton, Progress *progress)
     BlvTry(outcome, BlvKKTMult(kkt, newton->step, slope));
     PetscCall(VecDot(slope, newton->step, &curvature));
     progress->predicted = -progress->slope - curvature / 2;
-    if ((progress->predicted > 0 && progress->predicted >= 0.7 * unclipped) || pass == MOST_BOUND_PASSES) break;
+    if ((progress->predicted > 0 && progress->predicted >= 0.7 * unclipped) || pass == last_pass) break;
     PetscCall(VecAXPY(slope, 1, kkt->gradient));
     PetscCall(BlvKKTHold(kkt, newton->goal, correction, PETSC_TRUE));
     PetscCall(VecScale(slope, -1));
     PetscCall(BlvKKTSolve(kkt, slope, correction,
                           (BlvTarget){.forcing = progress->forcing, .energy = 2 * PetscMax(progress->predicted, 0)}));
-    if (outcome->reason == BILEVEL_DIVERGED_INDEFINITE) BlvClearOutcome(outcome);
+    if (outcome->reason == BILEVEL_DIVERGED_INDEFINITE) { /* more passes would run away along that curvature */
+      BlvClearOutcome(outcome);
+      last_pass = pass + 1;
+    }
     if (BlvFailed(outcome)) return PETSC_SUCCESS;
     PetscCall(VecDot(slope, correction, &gain));
     unclipped = progress->predicted + gain / 2;
@@ -164,7 +167,8 @@ static PetscErrorCode Correct(BlvNewton newton, const Progress *progress)
   PetscCall(BlvKKTLinearize(kkt, newton->trial.y, newton->trial.u));
   kkt->gauss_newton = PETSC_TRUE;
   kkt->damping = PetscMax(4 * progress->damping, 4);
-  if (!BlvFailed(outcome)) PetscCall(BlvKKTSolve(kkt, kkt->gradient, corrected.u, (BlvTarget){.forcing = 0.3}));
+  if (!BlvFailed(outcome))
+    PetscCall(BlvKKTSolve(kkt, kkt->gradient, corrected.u, (BlvTarget){.forcing = 0.3, .enough = 40}));
   if (!BlvFailed(outcome)) {
     PetscCall(VecAYPX(corrected.u, -1, newton->trial.u));
     PetscCall(BlvProblemProject(kkt->problem, corrected.u));

@@ -67,6 +67,7 @@ static PetscErrorCode TestConvergence(KSP ksp, PetscInt iteration, PetscReal nor
     PetscCall(Threshold(kkt, correction, &kkt->cg.threshold));
     if (norm <= kkt->cg.threshold) *reason = KSP_CONVERGED_RTOL;
   }
+  if (!*reason && kkt->cg.target.enough && iteration >= kkt->cg.target.enough) *reason = KSP_CONVERGED_ITS;
   if (!*reason && kkt->cg.iterations + iteration >= (kkt->cg.max_it ? kkt->cg.max_it : kkt->problem->max_it))
     *reason = KSP_DIVERGED_ITS;
   kkt->cg.paused = (PetscBool)(!*reason && BlvSketchIsOverdue(kkt, iteration));
@@ -114,7 +115,7 @@ static PetscErrorCode ReadReason(BlvKKT kkt)
 
   PetscCall(KSPGetConvergedReason(kkt->ksp, &reason));
   PetscCall(KSPGetIterationNumber(kkt->ksp, &iterations));
-  BlvSketchCharge(kkt->sketch, iterations);
+  if (!kkt->cg.target.enough) BlvSketchCharge(kkt->sketch, iterations);
   kkt->cg.iterations += iterations;
   PetscCall(PetscInfo(kkt->problem, "CG took %" PetscInt_FMT " iterations\n", iterations));
   PetscCall(KSPGetPC(kkt->ksp, &pc));

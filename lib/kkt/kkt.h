@@ -34,6 +34,7 @@ typedef struct {
   PetscReal energy; /* added to |x|_H^2, where x corrects an earlier step */
   Vec base;         /* may be NULL */
   PetscBool guess;  /* start from x */
+  PetscInt enough;  /* if not 0, the solve may stop after this many iterations, which build no sketch */
 } BlvTarget;
 
 typedef struct BlvKKT_ {

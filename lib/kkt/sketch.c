@@ -91,7 +91,7 @@ static PetscBool IsDue(BlvKKT kkt, PetscInt debt)
 {
   const PetscInt rank = NextRank(kkt->sketch);
 
-  return (PetscBool)(!kkt->use_full && !kkt->cg.plain && rank >= BLV_CHUNK &&
+  return (PetscBool)(!kkt->use_full && !kkt->cg.plain && !kkt->cg.target.enough && rank >= BLV_CHUNK &&
                      debt >= (kkt->sketch->fits ? 2 : 1) * rank);
 }
 
