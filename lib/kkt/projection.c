@@ -28,37 +28,40 @@ size_t BlvProjectionAt(const BlvProjection *p, PetscInt unknown, PetscInt sample
   return (size_t)(unknown * p->samples + sample) * (size_t)p->room;
 }
 
-/* H (k x k) = V^T H0 V + sum_i weights[i] V^T K_i V */
-static void Assemble(const BlvProjection *p, const PetscReal weights[], PetscReal H[])
+/* H = V^T H0 V + sum_i weights[i] V^T K_i V, but for its leading `known` rows and columns. */
+static void Assemble(const BlvProjection *p, const PetscReal weights[], PetscInt known, PetscReal H[], PetscInt lead)
 {
   for (PetscInt j = 0; j < p->k; j++) {
-    PetscReal *column = H + (size_t)j * p->k;
+    const PetscInt first = j < known ? known : 0;
+    const PetscReal *data = BlvProjectionForm(p, BLV_FORM_DATA) + (size_t)j * p->room;
+    PetscReal *column = H + (size_t)j * lead;
 
-    memcpy(column, BlvProjectionForm(p, BLV_FORM_DATA) + (size_t)j * p->room, (size_t)p->k * sizeof(PetscReal));
+    for (PetscInt l = first; l < p->k; l++) column[l] = data[l];
     for (PetscInt i = 0; i < p->penalties; i++) {
       const PetscReal *term = BlvProjectionForm(p, BLV_FORM_PENALTY + i) + (size_t)j * p->room;
 
-      for (PetscInt l = 0; l < p->k; l++) column[l] += weights[i] * term[l];
+      for (PetscInt l = first; l < p->k; l++) column[l] += weights[i] * term[l];
     }
   }
 }
 
 /* LU, not Cholesky: inexact state solves leave V^T H0 V slightly unsymmetric, and only with that very matrix are the
-   residuals orthogonal to the basis. Returns whether it succeeded. */
+   residuals orthogonal to the basis. At the same weights, new vectors only border it. Returns whether it succeeded. */
 static PetscBool Factor(BlvProjection *p, const PetscReal weights[])
 {
-  PetscBLASInt k = (PetscBLASInt)p->k, info = 0;
+  const size_t lead = (size_t)p->room;
+  PetscInt known = p->factored;
 
-  if (p->factored && !memcmp(p->weights, weights, (size_t)p->penalties * sizeof(PetscReal)))
-    return PETSC_TRUE; // NOLINT(bugprone-suspicious-memory-comparison)
-  memmove(p->weights, weights, (size_t)p->penalties * sizeof(PetscReal));
-  Assemble(p, weights, p->factors);
-  for (PetscInt j = 0; j < k; j++) p->scale[j] = 1 / sqrt(fabs(p->factors[j + (size_t)j * k]));
-  for (PetscInt j = 0; j < k; j++)
-    for (PetscInt i = 0; i < k; i++) p->factors[i + (size_t)j * k] *= p->scale[i] * p->scale[j];
-  if (k) LAPACKgetrf_(&k, &k, p->factors, &k, p->pivots, &info);
-  p->factored = info ? PETSC_FALSE : PETSC_TRUE;
-  return p->factored;
+  for (PetscInt i = 0; i < p->penalties; i++) {
+    if (p->weights[i] != weights[i]) known = 0;
+    p->weights[i] = weights[i];
+  }
+  Assemble(p, weights, known, p->factors, p->room);
+  for (PetscInt j = known; j < p->k; j++) p->scale[j] = 1 / sqrt(fabs(p->factors[j + j * lead]));
+  for (PetscInt j = 0; j < p->k; j++)
+    for (PetscInt i = j < known ? known : 0; i < p->k; i++) p->factors[i + j * lead] *= p->scale[i] * p->scale[j];
+  p->factored = BlvExtendLU(known, p->k, p->factors, p->room, p->pivots) ? p->k : 0;
+  return (PetscBool)(p->factored == p->k);
 }
 
 /* x = sign H^-1 x, for n columns. */
@@ -68,7 +71,7 @@ static void Solve(const BlvProjection *p, PetscReal sign, PetscInt n, PetscReal 
 
   for (PetscInt j = 0; j < n; j++)
     for (PetscInt i = 0; i < k; i++) x[i + (size_t)j * lead] *= sign * p->scale[i];
-  if (k) LAPACKgetrs_("N", &k, &columns, p->factors, &k, p->pivots, x, &lead, &info);
+  if (k) LAPACKgetrs_("N", &k, &columns, p->factors, &lead, p->pivots, x, &lead, &info);
   for (PetscInt j = 0; j < n; j++)
     for (PetscInt i = 0; i < k; i++) x[i + (size_t)j * lead] *= p->scale[i];
 }
@@ -209,7 +212,7 @@ PetscErrorCode BlvProjectionRestart(BlvProjection *p, PetscInt unknowns, PetscIn
   PetscCall(BlvBegin(BLV_EVENT_SMALL));
   PetscCall(PetscMalloc1(size, T));
   PetscCall(PetscMalloc2(size, &H, 2 * size, &scratch));
-  Assemble(p, p->weights, H);
+  Assemble(p, p->weights, 0, H, k);
   Symmetrize(k, H, k, H);
   PetscCall(ListCandidates(p, unknowns, H, scratch, *T, &m));
   PetscCall(BlvOrthonormalize(k, H, 1e-12, most, *T, &m));
@@ -225,7 +228,7 @@ PetscErrorCode BlvProjectionRestart(BlvProjection *p, PetscInt unknowns, PetscIn
   PetscCall(Restrict(p, scratch + size, m, columns, p->previous, scratch));
   PetscCall(Restrict(p, scratch + size, m, columns, p->unknowns, scratch));
   p->k = m;
-  p->factored = PETSC_FALSE;
+  p->factored = 0;
   PetscCall(PetscFree2(H, scratch));
   return BlvEnd(BLV_EVENT_SMALL);
 }

@@ -21,7 +21,7 @@ typedef struct {
   PetscReal *unknowns, *previous; /* the latter as they were before the sample last added to the basis */
   PetscReal *factors, *scale, *weights, *work, *values;
   PetscBLASInt *pivots;
-  PetscBool factored; /* for these weights and this basis */
+  PetscInt factored; /* how many leading rows and columns `factors` covers, at `weights` */
 } BlvProjection;
 
 PetscErrorCode BlvProjectionCreate(MPI_Comm comm, PetscInt room, PetscInt samples, PetscInt penalties,

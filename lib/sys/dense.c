@@ -33,6 +33,39 @@ PetscReal BlvDot(PetscInt n, const PetscReal x[], const PetscReal y[])
   return n ? BLASdot_(&size, x, &one, y, &one) : 0;
 }
 
+/* Swaps the rows from `first` to `end` with their pivots, in n columns. */
+static void SwapRows(PetscInt first, PetscInt end, const PetscBLASInt pivots[], PetscInt n, PetscReal A[], PetscInt lda)
+{
+  for (PetscReal *column = A; column < A + (size_t)n * lda; column += lda)
+    for (PetscInt i = first; i < end; i++) {
+      const PetscReal own = column[i];
+
+      column[i] = column[pivots[i] - 1];
+      column[pivots[i] - 1] = own;
+    }
+}
+
+/* U12 = L11^-1 P1 A12,  L21 = A21 U11^-1,  P2 (A22 - L21 U12) = L22 U22 */
+PetscBool BlvExtendLU(PetscInt known, PetscInt n, PetscReal A[], PetscInt lda, PetscBLASInt pivots[])
+{
+  PetscBLASInt old = (PetscBLASInt)known, added = (PetscBLASInt)(n - known), lead = (PetscBLASInt)lda, info = 0;
+  PetscReal *right = A + (size_t)known * lda;
+  const PetscReal one = 1, minus = -1;
+
+  if (!added) return PETSC_TRUE;
+  if (old) {
+    SwapRows(0, known, pivots, added, right, lda);
+    BLAStrsm_("L", "L", "N", "U", &old, &added, &one, A, &lead, right, &lead);
+    BLAStrsm_("R", "U", "N", "N", &added, &old, &one, A, &lead, A + known, &lead);
+    BLASgemm_("N", "N", &added, &added, &old, &minus, A + known, &lead, right, &lead, &one, right + known, &lead);
+  }
+  LAPACKgetrf_(&added, &added, right + known, &lead, pivots + known, &info);
+  if (info) return PETSC_FALSE;
+  for (PetscInt i = known; i < n; i++) pivots[i] += old;
+  SwapRows(known, n, pivots, known, A, lda);
+  return PETSC_TRUE;
+}
+
 PetscErrorCode BlvEigen(PetscInt n, PetscReal A[], PetscReal metric[], PetscReal eigenvalues[], PetscBool *solved)
 {
   PetscBLASInt size = (PetscBLASInt)n, room = 66 * size, kind = 1, info = 0;

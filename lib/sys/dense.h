@@ -10,6 +10,10 @@ void BlvGemm(const char op[], PetscInt m, PetscInt n, PetscInt k, const PetscRea
 
 PetscReal BlvDot(PetscInt n, const PetscReal x[], const PetscReal y[]);
 
+/* Completes the LU factors of A (n x n), whose leading `known` rows and columns have theirs. Pivots stay within each
+   block, so A should be nearly definite. Returns whether it succeeded. */
+PetscBool BlvExtendLU(PetscInt known, PetscInt n, PetscReal A[], PetscInt lda, PetscBLASInt pivots[]);
+
 /* Replaces a symmetric n x n matrix by its eigenvectors, in ascending order of the eigenvalues. With a `metric`, which
    is overwritten, the problem is A x = lambda metric x. */
 PetscErrorCode BlvEigen(PetscInt n, PetscReal A[], PetscReal metric[], PetscReal eigenvalues[], PetscBool *solved);

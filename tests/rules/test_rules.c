@@ -292,7 +292,8 @@ static PetscErrorCode safety_factor_moves_the_target_and_result_is_kept(MPI_Comm
   PetscFunctionReturn(0);
 }
 
-/* Some twenty inversions share a basis, which cannot outgrow the controls. GCV's 28 probes need a second one. */
+/* Some twenty inversions share a basis, which cannot outgrow the controls. GCV's 28 probes need a second one, and
+   the rules that use du/ds confirm it by one more product at each factor. */
 static PetscErrorCode one_subspace_serves_all_factors(MPI_Comm comm)
 {
   PetscFunctionBeginUser;
@@ -307,7 +308,8 @@ static PetscErrorCode one_subspace_serves_all_factors(MPI_Comm comm)
     PetscCall(BilevelProblemGetWork(toy.problem, BILEVEL_WORK_HESSIAN_PRODUCTS, &before));
     PetscCall(Choose(&toy, rule, EQUAL, NoiseOf(&toy), &choice));
     PetscCall(BilevelProblemGetWork(toy.problem, BILEVEL_WORK_HESSIAN_PRODUCTS, &after));
-    EXPECT_AT_MOST(after - before, (rule == GCV ? 2 : 1) * toy.spec.controls + 10);
+    EXPECT_AT_MOST(after - before,
+                   (rule == GCV ? 2 : 1) * toy.spec.controls + 10 + (rule == GCV || rule == DISCREPANCY ? 0 : 20));
     PetscCall(ToyDestroy(&toy));
   }
   PetscFunctionReturn(0);
