@@ -12,9 +12,7 @@ typedef struct _p_BilevelOptimizer *BilevelOptimizer;
 #define BILEVEL_OPTIMIZER_NEWTON "newton"           /**< Bounded Newton in log weights: the default. */
 #define BILEVEL_OPTIMIZER_QUASINEWTON "quasinewton" /**< TAO's BQNLS in log weights, for many of them. */
 #define BILEVEL_OPTIMIZER_TAO "tao"                 /**< The bounded TAO type given by `-bilevel_optimizer_tao_type`. */
-#define BILEVEL_OPTIMIZER_PAPER                                                                                        \
-  "paper" /**< Algorithms 1 and 2 of Holler, Kunisch and Barnard, kept within the box.                                 \
-           */
+#define BILEVEL_OPTIMIZER_PAPER "paper"             /**< Algorithms 1 and 2 of Holler, Kunisch and Barnard. */
 
 /** Where a weight lies in its box. */
 typedef enum {

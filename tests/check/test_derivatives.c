@@ -162,7 +162,7 @@ static PetscErrorCode ExpectOnePercent(MPI_Comm comm, Scalar model, double decad
     model.faults[0] = set % 2 ? 0.01 : 0;
     model.faults[1] = set / 2 % 2 ? 0.01 : 0;
     model.faults[2] = set / 4 ? -0.01 : 0;
-    if (blamed[set] && (set < 6 || !model.faulty_row)) PetscCall(ExpectScalar(comm, model, decades, blamed[set]));
+    if ((set < 6 || !model.faulty_row) && blamed[set]) PetscCall(ExpectScalar(comm, model, decades, blamed[set]));
   }
   PetscFunctionReturn(0);
 }
