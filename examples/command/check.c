@@ -12,7 +12,8 @@ PetscErrorCode Check(Run *run)
   PetscFunctionBeginUser;
   PetscCall(Say("\n"));
   PetscCall(PetscViewerASCIIGetStdout(PETSC_COMM_WORLD, &viewer));
-  PetscCall(BilevelProblemCheckDerivatives(run->data.problem, NULL, viewer, &wrong));
+  PetscCall(
+      BilevelProblemCheckDerivatives(run->data.problem, run->data.count ? run->data.truth[0] : NULL, viewer, &wrong));
   PetscCall(Allocate(run, 1, &kept));
   PetscCall(KeepText(run, wrong, kept));
   run->own = kept;

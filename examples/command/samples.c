@@ -137,10 +137,53 @@ static PetscErrorCode AddToProblem(const Run *run, Samples *samples)
   PetscFunctionReturn(0);
 }
 
+/* A wrong e_y can keep the state from being solved, and `check` must then go on without samples to name it. */
+static PetscErrorCode CanSimulate(const Samples *samples, PetscBool *can)
+{
+  BilevelReason reason = BILEVEL_CONVERGED_TOLERANCE;
+  PetscErrorCode code = 0;
+  BilevelState equation;
+  Vec state;
+
+  PetscFunctionBeginUser;
+  PetscCall(BilevelProblemGetState(samples->problem, &equation));
+  PetscCall(BilevelStateCreateVecs(equation, &state, NULL));
+  for (PetscInt i = 0; i < samples->count && !code && reason > 0; i++)
+    code = BilevelStateSolve(equation, samples->truth[i], state, &reason);
+  PetscCall(VecDestroy(&state));
+  PetscCall(code);
+  *can = reason > 0 ? PETSC_TRUE : PETSC_FALSE;
+  PetscFunctionReturn(0);
+}
+
+/* Other datasets are ignored, so a misspelt one would silently be simulated or left out. */
+static PetscErrorCode WarnOfMisspeltDatasets(Run *run, const Samples *samples)
+{
+  static const char *const known[] = {"observations", "sensors", "source", "truth"};
+  PetscInt count;
+  char **names;
+
+  PetscFunctionBeginUser;
+  PetscCall(BilevelFileList(samples->file, "/", &count, &names));
+  for (PetscInt i = 0; i < count; i++) {
+    int distance;
+    const char *nearest = Nearest(names[i], COUNT(known), known, &distance);
+    PetscBool has = PETSC_TRUE;
+
+    if (distance <= 1) PetscCall(BilevelFileHas(samples->file, nearest, &has));
+    if (!has) PetscCall(Warn(run, "%s: /%s is ignored; did you mean /%s?", samples->path, names[i], nearest));
+  }
+  PetscCall(PetscStrNArrayDestroy(count, &names));
+  PetscFunctionReturn(0);
+}
+
 PetscErrorCode LoadSamples(Run *run, Samples *samples)
 {
+  PetscBool solvable = PETSC_TRUE;
+
   PetscFunctionBeginUser;
   PetscCall(Count(run, samples));
+  if (samples->file) PetscCall(WarnOfMisspeltDatasets(run, samples));
   PetscCall(Allocate(run, samples->count, &samples->truth));
   PetscCall(Allocate(run, (size_t)samples->count * (size_t)samples->m, &samples->observations));
   PetscCall(AllocateUnknown(run, samples->count, &samples->loss));
@@ -148,6 +191,12 @@ PetscErrorCode LoadSamples(Run *run, Samples *samples)
     PetscCall(LoadSample(samples, i));
     if (!i && samples->file)
       PetscCall(CheckRoom(samples, samples->truth[0], samples->simulated ? NULL : samples->observations[0]));
+  }
+  if (run->verb->flag == CHECK && samples->simulated) PetscCall(CanSimulate(samples, &solvable));
+  if (!solvable) {
+    samples->m = 0;
+    samples->simulated = PETSC_FALSE;
+    return Warn(run, "the state of a truth could not be solved, so a misfit or loss of the model's own is not tested");
   }
   for (PetscInt i = 0; i < samples->count && samples->simulated; i++) PetscCall(SimulateSample(run, samples, i));
   PetscCall(FindNoise(run, samples));
@@ -160,7 +209,7 @@ PetscErrorCode LoadSamples(Run *run, Samples *samples)
 PetscErrorCode DescribeSamples(const Run *run, const Samples *samples, const char label[])
 {
   PetscFunctionBeginUser;
-  if (!samples->count) PetscFunctionReturn(0);
+  if (!samples->count || !samples->m) PetscFunctionReturn(0);
   PetscCall(Say("%-12s%" PetscInt_FMT " from %s, with %" PetscInt_FMT " measurement%s%s", label, samples->count,
                 samples->path ? samples->path : "the built-in example", samples->m, samples->m > 1 ? "s" : "",
                 samples->count > 1 ? " each" : ""));

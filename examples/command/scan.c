@@ -113,11 +113,12 @@ static PetscErrorCode EvaluateAt(Run *run, Landscape *landscape, PetscInt64 poin
   const char *detail;
 
   PetscFunctionBeginUser;
-  for (PetscInt a = 0; a < landscape->axes; a++) run->weights[landscape->weight[a]] = landscape->values[a][index[a]];
+  for (PetscInt a = 0; a < 2 && a < landscape->axes; a++)
+    run->weights[landscape->weight[a]] = landscape->values[a][index[a]];
   PetscCall(BilevelProblemEvaluate(run->data.problem, run->weights, &landscape->loss[point], NULL, NULL));
   PetscCall(BilevelProblemGetReason(run->data.problem, &reason, &detail));
-  if (reason > 0) PetscCall(NoteOutcome(run, reason, "Every point was evaluated"));
-  else PetscCall(NoteOutcome(run, reason, "Some points have no loss. At the first: %s", detail));
+  if (reason > 0) PetscCall(NoteOutcome(run, reason, "every point was evaluated"));
+  else PetscCall(NoteOutcome(run, reason, "some points have no loss; at the first: %s", detail));
   PetscFunctionReturn(0);
 }
 

@@ -111,8 +111,8 @@ BILEVEL_EXTERN PetscErrorCode BilevelModelCheckSize(BilevelModel model, const ch
 /** For a plugin: hands in the problem that it has built. Collective.
  *
  * The layouts of the state, and the observation operator's rows, give the fields their shapes in files: that of the
- * grid for a vector of a DMDA, and one axis otherwise. The DMDA's coordinates, which must be uniform, are stored with
- * the results. To keep a context alive, compose a PetscContainer with the state or the penalties.
+ * grid for a vector of a DMDA, and one axis otherwise. The coordinates of the control's DMDA, which must be uniform,
+ * are stored with the results. To keep a context alive, compose a PetscContainer with the state or the penalties.
  */
 BILEVEL_EXTERN PetscErrorCode BilevelModelSetProblem(BilevelModel model, BilevelProblem problem);
 

@@ -113,7 +113,10 @@ BILEVEL_EXTERN PetscErrorCode BilevelProblemSetMisfit(BilevelProblem problem, Bi
 BILEVEL_EXTERN PetscErrorCode BilevelProblemSetLoss(BilevelProblem problem, BilevelFunctionFn *function, Mat hessian,
                                                     BilevelFunctionHessianFn *fill, void *ctx);
 
-/** Bounds every entry of the control. PETSC_NINFINITY and PETSC_INFINITY leave a side open. Logically collective. */
+/** Bounds every entry of the control. Logically collective.
+ *
+ * PETSC_NINFINITY and PETSC_INFINITY leave a side open. PETSC_DEFAULT does not: it is the number -2.
+ */
 BILEVEL_EXTERN PetscErrorCode BilevelProblemSetControlBounds(BilevelProblem problem, PetscReal lower, PetscReal upper);
 
 /** Bounds the control entry by entry. The vectors are copied; NULL leaves a side open. Collective. */

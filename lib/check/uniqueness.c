@@ -46,7 +46,7 @@ static PetscErrorCode Draw(PetscInt stream, PetscReal numbers[2])
 static PetscErrorCode RandomStep(Search *search, PetscInt start, Vec step)
 {
   Vec d = search->work[1];
-  PetscReal size, normal[2];
+  PetscReal size, normal[2] = {0, 0};
 
   PetscCall(Draw(start, normal));
   PetscCall(BlvVecRootMeanSquare(search->cold, 1, &size));

@@ -178,17 +178,17 @@ static PetscErrorCode ListCandidates(const BlvProjection *p, PetscInt unknowns, 
   PetscReal *vectors = scratch, *metric = scratch + (size_t)k * k;
   PetscBool solved;
 
-  *count = 0;
-  for (PetscInt j = 0; j < all + refined; j++) {
+  *count = all + refined;
+  for (PetscInt j = 0; j < *count; j++) {
     const PetscReal *source = j >= refined && j < 2 * refined ? p->previous : p->unknowns;
 
-    PetscCall(PetscArraycpy(T + (size_t)(*count)++ * k, source + (size_t)(j < refined ? j : j - refined) * p->room, k));
+    PetscCall(PetscArraycpy(T + (size_t)j * k, source + (size_t)(j < refined ? j : j - refined) * p->room, k));
   }
   Symmetrize(k, BlvProjectionForm(p, BLV_FORM_DATA), p->room, vectors);
   PetscCall(PetscArraycpy(metric, H, (size_t)k * k));
   PetscCall(BlvEigen(k, vectors, metric, p->scale, &solved));
-  for (PetscInt j = k - 1; j >= 0 && solved; j--)
-    PetscCall(PetscArraycpy(T + (size_t)(*count)++ * k, vectors + (size_t)j * k, k));
+  for (PetscInt j = k - 1; j >= 0 && solved; j--, ++*count)
+    PetscCall(PetscArraycpy(T + (size_t)*count * k, vectors + (size_t)j * k, k));
   return PETSC_SUCCESS;
 }
 

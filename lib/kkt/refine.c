@@ -174,7 +174,9 @@ static PetscErrorCode DropNoise(BlvSubspace self, PetscInt n, const PetscReal ov
 
   for (PetscInt j = 0; j < *m; j++) {
     BlvGemm("N", k, 1, n, overlaps, k, T + j * n, n, 0, self->buffer, k);
-    if (BlvDot(k, self->buffer, self->buffer) < NOISE) PetscCall(PetscArraymove(T + n * kept++, T + j * n, n));
+    if (!(BlvDot(k, self->buffer, self->buffer) < NOISE)) continue;
+    PetscCall(PetscArraymove(T + n * kept, T + j * n, n));
+    kept++;
   }
   *m = kept;
   PetscCallMPI(MPI_Bcast(m, 1, MPIU_INT, 0, self->small.comm));

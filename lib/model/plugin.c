@@ -102,8 +102,10 @@ static PetscErrorCode Find(const char type[], Plugin *plugin)
   }
   BlvCheck(names[0], PETSC_ERR_ARG_UNKNOWN_TYPE,
            "There is no model \"%s\", nor any other; set BILEVEL_PLUGIN_PATH to the directory of the plugins", type);
-  SETERRQ(PETSC_COMM_SELF, PETSC_ERR_ARG_UNKNOWN_TYPE, "There is no model \"%s\"; the models are%.*s", type,
-          (int)strlen(names) - 1, names);
+  SETERRQ(PETSC_COMM_SELF, PETSC_ERR_ARG_UNKNOWN_TYPE,
+          "There is no model \"%s\"; the models are%.*s. Load another by its file (-plugin), or add its directory to "
+          "BILEVEL_PLUGIN_PATH",
+          type, (int)strlen(names) - 1, names);
 }
 
 static PetscErrorCode Adopt(BilevelModel model, PetscErrorCode (*get)(const char[], Plugin *), const char name[])

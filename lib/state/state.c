@@ -244,6 +244,21 @@ PetscErrorCode BilevelStateCreateVecs(BilevelState state, Vec *y, Vec *u)
   return PETSC_SUCCESS;
 }
 
+/* Callbacks that shared a matrix would overwrite each other's entries. */
+static PetscErrorCode CheckDistinct(BilevelState state)
+{
+  static const char *const names[] = {"e_y", "e_u", "e_yy", "e_yu", "e_uu"};
+  const Mat matrices[] = {state->jacobian[BLV_Y].matrix, state->jacobian[BLV_U].matrix,
+                          state->hessian[BILEVEL_BLOCK_YY].matrix, state->hessian[BILEVEL_BLOCK_YU].matrix,
+                          state->hessian[BILEVEL_BLOCK_UU].matrix};
+
+  for (size_t i = 0; i < PETSC_STATIC_ARRAY_LENGTH(names) && !state->linear; i++)
+    for (size_t j = 0; j < i; j++)
+      BlvCheck(!matrices[i] || matrices[i] != matrices[j], PETSC_ERR_ARG_IDN,
+               "%s and %s are the same Mat; give each its own", names[j], names[i]);
+  return PETSC_SUCCESS;
+}
+
 PetscErrorCode BlvStateCheckDescription(BilevelState state)
 {
   Vec y = state->layout[BLV_Y], u = state->layout[BLV_U];
@@ -256,6 +271,7 @@ PetscErrorCode BlvStateCheckDescription(BilevelState state)
            "The state equation lacks e_y: call BilevelStateSetStateJacobian()");
   BlvCheck(state->linear || state->jacobian[BLV_U].fill, PETSC_ERR_ORDER,
            "The state equation lacks e_u: call BilevelStateSetControlJacobian()");
+  PetscCall(CheckDistinct(state));
   PetscCall(VecGetSize(y, &states));
   PetscCall(VecGetSize(u, &controls));
   BlvCheck(states && controls, PETSC_ERR_ARG_SIZ,

@@ -15,6 +15,13 @@ static PetscErrorCode FinalizePackage(void)
   return PETSC_SUCCESS;
 }
 
+/* While PETSc is not running, its error handler prints nothing. */
+static PetscErrorCode RefuseEarly(PetscErrorCode code, const char message[])
+{
+  (void)fprintf(stderr, "libbilevel: %s\n", message);
+  return code;
+}
+
 PetscErrorCode BlvInitializePackage(void)
 {
   static const char *const classes[BLV_CLASSES] = {"Bilevel State",     "Bilevel Penalties", "Bilevel Problem",
@@ -25,7 +32,8 @@ PetscErrorCode BlvInitializePackage(void)
   PetscBool running;
 
   PetscCall(PetscInitialized(&running));
-  BlvCheck(running, PETSC_ERR_ORDER, "PETSc is not running: call BilevelInitialize() or PetscInitialize() first");
+  if (!running)
+    return RefuseEarly(PETSC_ERR_ORDER, "PETSc is not running: call BilevelInitialize() or PetscInitialize() first");
   if (registered) return PETSC_SUCCESS;
   for (int i = 0; i < BLV_CLASSES; i++) PetscCall(PetscClassIdRegister(classes[i], &BlvClassIds[i]));
   for (int i = 0; i < BLV_EVENTS; i++)
@@ -40,11 +48,12 @@ static PetscErrorCode StartPetsc(MPI_Comm comm, int *argc, char ***argv)
   int mpi_running = 0, mpi_ended = 0;
 
   if (MPI_Initialized(&mpi_running) || MPI_Finalized(&mpi_ended)) return PETSC_ERR_MPI;
-  BlvCheck(!mpi_ended, PETSC_ERR_ORDER,
-           "MPI has been finalised and cannot start again; to restart, let the host own MPI");
-  BlvCheck(comm != MPI_COMM_NULL, PETSC_ERR_ARG_NULL, "The communicator is MPI_COMM_NULL");
-  BlvCheck(mpi_running || comm == MPI_COMM_WORLD, PETSC_ERR_ARG_WRONG,
-           "MPI is not running, so the communicator must be MPI_COMM_WORLD");
+  if (mpi_ended)
+    return RefuseEarly(PETSC_ERR_ORDER,
+                       "MPI has been finalised and cannot start again; to restart, let the host own MPI");
+  if (comm == MPI_COMM_NULL) return RefuseEarly(PETSC_ERR_ARG_NULL, "The communicator is MPI_COMM_NULL");
+  if (!mpi_running && comm != MPI_COMM_WORLD)
+    return RefuseEarly(PETSC_ERR_ARG_WRONG, "MPI is not running, so the communicator must be MPI_COMM_WORLD");
   host_world = PETSC_COMM_WORLD;
   if (mpi_running) PETSC_COMM_WORLD = comm; /* PETSc forbids setting it before MPI has started */
   PetscCall(PetscOptionsSetValue(NULL, "-no_signal_handler", "true"));

@@ -1,11 +1,12 @@
 /* A user's plugin without a grid: y = u^3 - beta u at each of five points, with its own options.
 
-   For beta > 0 an inversion has several local minima. `-slip S` multiplies e_u by 1 + S, which `check` must notice. */
+   For beta > 0 an inversion has several local minima. `-slip S` multiplies e_u by 1 + S, and `-e_y V` replaces e_y = 1,
+   which `check` must notice. */
 #include <bilevel/model.h>
 
 #define POINTS 5
 
-static PetscReal beta, slip;
+static PetscReal beta, slip, e_y = 1;
 
 /* e = y - u^3 + beta u */
 static PetscErrorCode Residual(BilevelState state, Vec y, Vec u, Vec residual, void *ctx)
@@ -32,7 +33,7 @@ static PetscErrorCode Jacobian(BilevelState state, Vec y, Vec u, Mat jacobian, v
   for (PetscInt i = first; i < end; i++) {
     const PetscScalar by_u = (1 + slip) * (beta - 3 * values[i - first] * values[i - first]);
 
-    PetscCall(MatSetValue(jacobian, i, i, ctx ? by_u : 1, INSERT_VALUES));
+    PetscCall(MatSetValue(jacobian, i, i, ctx ? by_u : e_y, INSERT_VALUES));
   }
   PetscCall(VecRestoreArrayRead(u, &values));
   PetscCall(MatAssemblyBegin(jacobian, MAT_FINAL_ASSEMBLY));
@@ -70,6 +71,7 @@ static PetscErrorCode Build(BilevelModel model)
   PetscOptionsBegin(comm, NULL, "Cubic model", NULL);
   PetscCall(PetscOptionsReal("-beta", "The linear term", NULL, beta, &beta, NULL));
   PetscCall(PetscOptionsReal("-slip", "The relative error in e_u", NULL, slip, &slip, NULL));
+  PetscCall(PetscOptionsReal("-e_y", "The diagonal of e_y", NULL, e_y, &e_y, NULL));
   PetscOptionsEnd();
   PetscCall(VecCreateMPI(comm, PETSC_DECIDE, POINTS, &truth));
   PetscCall(VecSet(truth, 0.5));

@@ -201,6 +201,16 @@ class Check(Verb):
         self.assertIn("e_u", out["check/wrong"].split(","))
         self.assertIn("e_u", self.messages[-1])
 
+    def test_an_e_y_that_breaks_the_state_solve_is_named(self):
+        out = self.result(f"check -plugin {PLUGINS}/cubic.so -e_y 0", status=1)
+        self.assertIn("e_y", out["check/wrong"].split(","))
+
+    def test_a_misspelt_dataset_gets_a_warning(self):
+        self.write("slip.h5", {"truth": self.data["truth"], "observation": self.data["observations"], "notes": 1})
+        self.launch(f"invert -data slip.h5 {GIVEN}")
+        self.assertEqual(len(self.messages), 1)
+        self.assertIn("did you mean /observations", self.messages[0])
+
     def test_the_curvature_is_that_of_the_dense_hessian(self):
         out = self.result(f"invert -data data.h5 {GIVEN} -hypotheses")
         hessian = MODEL.forward.T @ MODEL.forward + sum(a * gram for a, gram in zip(ALPHA, MODEL.grams)) / MODEL.cell

@@ -56,7 +56,7 @@ static PetscErrorCode Variable(Toy *toy, int rows, int columns, ToySite product,
 
 static PetscErrorCode SetLayout(Toy *toy)
 {
-  Vec y, u;
+  Vec y = NULL, u = NULL;
 
   PetscFunctionBeginUser;
   PetscCall(ToyVecs(toy, DenseZero(toy->B.rows, 1), &y));
@@ -149,7 +149,7 @@ static PetscErrorCode AddSamples(Toy *toy)
   PetscCall(ApplySetting(toy, BILEVEL_ANY_SAMPLE, &settings[0]));
   for (int k = 0; k < toy->spec.samples; k++) {
     const ToySample *sample = &toy->samples[k];
-    Vec truth, data[TOY_OBJECTS];
+    Vec truth = NULL, data[TOY_OBJECTS];
     int owner = 0;
 
     PetscCall(ToyVecs(toy, sample->truth, &truth));

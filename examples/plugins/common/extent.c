@@ -107,10 +107,11 @@ static PetscErrorCode ReadPoints(BilevelFile file, const Option *n, Extent *exte
   PetscCall(BilevelFileGetPath(file, &path));
   PetscCall(BilevelFileGetShape(file, name, &axes, shape));
   PetscCall(PetscSNPrintf(extent->origin, sizeof extent->origin, "%s: %s", path, name));
+  const char *hint = interior ? "; -dim sets the dimension" : "";
+  if (leading == 2 && axes < extent->dim) hint = "; point measurements need /sensors";
   Require(axes >= extent->dim && axes <= extent->dim + leading,
           "%s has %" PetscInt_FMT " %s, but in dimension %" PetscInt_FMT " its shape must be (%s%s)%s", extent->origin,
-          axes, axes == 1 ? "axis" : "axes", extent->dim, layouts[leading], grids[extent->dim - 1],
-          interior ? "; -dim sets the dimension" : "");
+          axes, axes == 1 ? "axis" : "axes", extent->dim, layouts[leading], grids[extent->dim - 1], hint);
   for (PetscInt a = 0; a < extent->dim; a++) {
     const PetscInt64 points = shape[axes - 1 - a];
 
