@@ -35,7 +35,7 @@ PetscErrorCode LearnWeights(Run *run)
   PetscFunctionBeginUser;
   if (run->has_weights) PetscCall(BilevelOptimizerSetStart(run->optimizer, run->weights));
   PetscCall(BilevelOptimizerAddMonitor(run->optimizer, PrintProgress, run));
-  PetscCall(Say("\n%9s  %12s", "iteration", "loss"));
+  PetscCall(Say("\n%9s  %12s", "iteration", "approx. loss"));
   for (PetscInt i = 0; i < PetscMin(run->r, MOST_COLUMNS); i++) PetscCall(Say("  %10s", run->names[i]));
   PetscCall(Say("\n"));
   PetscCall(BilevelOptimizerSolve(run->optimizer));

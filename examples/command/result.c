@@ -136,7 +136,7 @@ static PetscErrorCode WriteSamples(const Run *run, const Samples *samples, const
                {"sample_loss", 1, HasLoss(samples) ? samples->loss : NULL, NULL},
                {"noise_std", 1, samples->noise_std, NULL},
                {"truth", 1, NULL, samples->has_truth ? samples->truth : NULL},
-               {"observations", 2, NULL, samples->observations},
+               {"observations", 2, NULL, samples->m ? samples->observations : NULL},
                {"control", 1, NULL, samples->control},
                {"state", 1, NULL, samples->state}};
 

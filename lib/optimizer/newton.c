@@ -1,28 +1,14 @@
-/* Newton's method with a trust region, on the projected problem where there is a subspace, else on inexact inversions.
- */
-#include "optimizer/optimizer.h"
-
-enum { WANTED = BLV_GRADIENT | BLV_HESSIAN | BLV_ROUGH, REFINEMENTS = 5 /* in one iteration */ };
+/* Newton's method with a trust region, on inexact inversions. */
+#include "optimizer/newton.h"
 
 static const PetscReal LOOSEST = 3e-3; /* the accuracy of the first inversions */
 
-typedef struct {
-  BilevelOptimizer optimizer;
-  BlvBatch training;
-  BlvIterate at, trial;
-  BlvStep step;
-  PetscReal radius;
-  PetscReal rtol;     /* to which `at` has been solved */
-  PetscBool recorded; /* `at` is the latest iterate of the history */
-} Newton;
-
-static PetscReal LogRatio(const Newton *n)
+static PetscReal LogRatio(const BlvSearch *n)
 {
   return log((n->trial.loss.value + n->optimizer->loss_floor) / (n->at.loss.value + n->optimizer->loss_floor));
 }
 
-/* Takes the trial point if the loss fell, or rose by no more than its error, and adapts the radius. */
-static PetscBool Judge(Newton *n, PetscReal noise, PetscReal most)
+PetscBool BlvSearchJudge(BlvSearch *n, PetscReal noise, PetscReal most)
 {
   const PetscReal change = LogRatio(n), ratio = n->step.predicted > noise ? -change / n->step.predicted : 1;
   const BlvIterate old = n->at;
@@ -39,74 +25,16 @@ static PetscBool Judge(Newton *n, PetscReal noise, PetscReal most)
   return PETSC_TRUE;
 }
 
-static PetscErrorCode Record(Newton *n, BilevelReason *reason)
+PetscErrorCode BlvSearchRecord(BlvSearch *n, BilevelReason *reason)
 {
   if (n->recorded) return PETSC_SUCCESS;
   n->recorded = PETSC_TRUE;
   return BilevelOptimizerRecord(n->optimizer, n->at.weights, n->at.loss.value, n->at.loss.gradient, reason);
 }
 
-/* Up to `steps` accepted steps on the projected problem. It is `stationary` if the last one hardly mattered. */
-static PetscErrorCode Descend(Newton *n, PetscInt steps, PetscBool *stationary)
-{
-  BilevelOptimizer optimizer = n->optimizer;
-  BlvOutcome *outcome = &optimizer->problem->outcome;
-
-  *stationary = PETSC_FALSE;
-  n->radius = 1;
-  BlvTry(outcome, BlvBatchProjected(n->training, n->at.weights, WANTED, &n->at.loss));
-  for (PetscInt trials = 0; steps && trials < 60; trials++) {
-    /* The projected loss is a difference of terms as large as the truth, 1e12 times the floor. */
-    const PetscReal noise = 1e-10 + 1e-2 * optimizer->loss_floor / (n->at.loss.value + optimizer->loss_floor);
-
-    PetscCall(BlvNewtonStep(optimizer, &n->at, n->radius, n->trial.weights, &n->step));
-    *stationary = (PetscBool)(n->step.predicted <= PetscMax(optimizer->tol, noise));
-    if (*stationary && !n->step.to_bound && (n->step.predicted <= 1e-3 * optimizer->tol || trials)) break;
-    PetscCall(BlvBatchProjected(n->training, n->trial.weights, WANTED, &n->trial.loss));
-    if (BlvFailed(outcome)) n->trial.loss.value = NAN;
-    BlvClearOutcome(outcome);
-    if (Judge(n, noise, 1)) steps--;
-  }
-  return PETSC_SUCCESS;
-}
-
-/* The weights are optimised on the basis while the basis grows at those weights. A small basis regularises by itself
-   and would draw the weights down, so they move only as fast as its error allows. */
-static PetscErrorCode OptimizeInSubspace(Newton *n, BilevelReason *reason)
-{
-  BilevelProblem problem = n->optimizer->problem;
-  BlvOutcome *outcome = &problem->outcome;
-  PetscReal error = INFINITY;
-  PetscBool stationary = PETSC_FALSE;
-
-  BlvClearOutcome(outcome);
-  for (PetscInt step = 0, since = 0; !*reason; step++) {
-    const PetscBool started = (PetscBool)(n->recorded || since);
-
-    if (step > BlvBatchPatience(n->training))
-      return BlvSetOutcome(outcome, BILEVEL_DIVERGED_ITERATIONS,
-                           "the subspace still left a relative error of %.1e after %" PetscInt_FMT " steps", error,
-                           step - 1);
-    n->at.unsure = n->trial.unsure = (PetscBool)(error > 1e-2);
-    if (started) BlvTry(outcome, Descend(n, error < 1e-2 ? 10 : error < 1, &stationary));
-    BlvTry(outcome, BlvBatchRefine(n->training, n->at.weights, BLV_GRADIENT, problem->rtol, &error));
-    PetscCall(PetscInfo(n->optimizer, "Refinement %" PetscInt_FMT ": error %.1e, %lld products\n", step, error,
-                        (long long)problem->work[BILEVEL_WORK_HESSIAN_PRODUCTS]));
-    const PetscBool done = (PetscBool)(stationary && error <= problem->rtol);
-    if (!started && error >= 1) continue;
-    if (started && ++since < REFINEMENTS && !done) continue;
-    since = 0;
-    BlvTry(outcome, BlvBatchProjected(n->training, n->at.weights, BLV_GRADIENT, &n->at.loss));
-    if (!done) n->recorded = PETSC_FALSE;
-    PetscCall(Record(n, reason));
-    if (done) *reason = BILEVEL_CONVERGED_TOLERANCE;
-  }
-  return PETSC_SUCCESS;
-}
-
 /* At a kink, the gradients of both sides have a convex combination that is shortest, and descends on both if any does.
  */
-static void BlendGradients(Newton *n)
+static void BlendGradients(BlvSearch *n)
 {
   const BilevelOptimizer optimizer = n->optimizer;
   PetscReal *own = n->at.loss.gradient, across = 0, square = 0;
@@ -124,7 +52,7 @@ static void BlendGradients(Newton *n)
 
 /* After a rejected step, the tangents at its two ends meet where a kink between them would be. If the loss falls by
    more than `tol` up to there, the radius is set to reach just that far. */
-static PetscBool AimAtKink(Newton *n, PetscReal tol)
+static PetscBool AimAtKink(BlvSearch *n, PetscReal tol)
 {
   PetscReal here = 0, there = 0;
 
@@ -141,13 +69,13 @@ static PetscBool AimAtKink(Newton *n, PetscReal tol)
 }
 
 /* The relative error of the loss after inversions to `rtol`. It grows as the loss nears its floor. */
-static PetscReal LossError(const Newton *n, PetscReal rtol)
+static PetscReal LossError(const BlvSearch *n, PetscReal rtol)
 {
   return rtol * PetscMax(1, 3e4 * sqrt(n->optimizer->loss_floor / (n->at.loss.value + n->optimizer->loss_floor)));
 }
 
 /* The accuracy at which the step's promise can be verified. */
-static PetscReal NeededTolerance(const Newton *n)
+static PetscReal NeededTolerance(const BlvSearch *n)
 {
   const PetscReal predicted = n->step.predicted;
 
@@ -156,16 +84,16 @@ static PetscReal NeededTolerance(const Newton *n)
 }
 
 /* Solves `at` again, more tightly. */
-static PetscErrorCode Tighten(Newton *n, PetscReal rtol, BilevelReason *reason)
+static PetscErrorCode Tighten(BlvSearch *n, PetscReal rtol, BilevelReason *reason)
 {
-  PetscCall(BlvBatchSolve(n->training, n->at.weights, WANTED, rtol, &n->at.loss));
+  PetscCall(BlvBatchSolve(n->training, n->at.weights, BLV_FOR_STEP, rtol, &n->at.loss));
   if (BlvFailed(&n->optimizer->problem->outcome))
     return BlvOptimizerBlameInversion(n->optimizer, "at a tighter tolerance", reason);
   n->rtol = rtol;
   return BlvBatchAccept(n->training);
 }
 
-static PetscErrorCode Propose(Newton *n, PetscInt only)
+static PetscErrorCode Propose(BlvSearch *n, PetscInt only)
 {
   n->at.only = only;
   PetscCall(BlvNewtonStep(n->optimizer, &n->at, n->radius, n->trial.weights, &n->step));
@@ -175,20 +103,20 @@ static PetscErrorCode Propose(Newton *n, PetscInt only)
 }
 
 /* Evaluates the step, and records it if it is accepted. */
-static PetscErrorCode TryStep(Newton *n, PetscBool *accepted, BilevelReason *reason)
+static PetscErrorCode TryStep(BlvSearch *n, PetscBool *accepted, BilevelReason *reason)
 {
   const PetscReal rtol = NeededTolerance(n);
 
-  PetscCall(BlvBatchSolve(n->training, n->trial.weights, WANTED, rtol, &n->trial.loss));
-  *accepted = Judge(n, LossError(n, PetscMax(rtol, n->rtol)), 3);
+  PetscCall(BlvBatchSolve(n->training, n->trial.weights, BLV_FOR_STEP, rtol, &n->trial.loss));
+  *accepted = BlvSearchJudge(n, LossError(n, PetscMax(rtol, n->rtol)), 3);
   if (!*accepted) return PETSC_SUCCESS;
   n->rtol = rtol;
   PetscCall(BlvBatchAccept(n->training));
-  return Record(n, reason);
+  return BlvSearchRecord(n, reason);
 }
 
 /* A kink across one weight shrinks the radius for all. So each is tried on its own before the method gives up. */
-static PetscErrorCode TryEachWeight(Newton *n, PetscReal tol, PetscBool *gained, BilevelReason *reason)
+static PetscErrorCode TryEachWeight(BlvSearch *n, PetscReal tol, PetscBool *gained, BilevelReason *reason)
 {
   const PetscReal before = n->at.loss.value;
 
@@ -215,7 +143,7 @@ typedef struct {
   PetscBool rough;               /* a short step has been rejected, so the loss is not smooth */
 } Trend;
 
-static void Note(Newton *n, PetscBool accepted, Trend *trend)
+static void Note(BlvSearch *n, PetscBool accepted, Trend *trend)
 {
   BilevelProblem problem = n->optimizer->problem;
 
@@ -234,7 +162,7 @@ static void Note(Newton *n, PetscBool accepted, Trend *trend)
 }
 
 /* The reason, once the step promises less than `tol`; or none, if the method is to go on. */
-static PetscErrorCode Conclude(Newton *n, PetscReal tol, Trend *trend, BilevelReason *reason)
+static PetscErrorCode Conclude(BlvSearch *n, PetscReal tol, Trend *trend, BilevelReason *reason)
 {
   const PetscBool confined = (PetscBool)(n->radius < 1 && n->step.length > 0.7 * n->radius);
   PetscBool gained = PETSC_FALSE;
@@ -256,7 +184,7 @@ static PetscErrorCode Conclude(Newton *n, PetscReal tol, Trend *trend, BilevelRe
   return PetscArraycpy(n->optimizer->gradient, n->at.loss.gradient, n->optimizer->count);
 }
 
-static PetscErrorCode OptimizeByInversions(Newton *n, BilevelReason *reason)
+static PetscErrorCode OptimizeByInversions(BlvSearch *n, BilevelReason *reason)
 {
   BilevelOptimizer optimizer = n->optimizer;
   const PetscReal tightest = optimizer->problem->rtol;
@@ -265,9 +193,9 @@ static PetscErrorCode OptimizeByInversions(Newton *n, BilevelReason *reason)
   n->at.unsure = n->trial.unsure = PETSC_FALSE;
   n->radius = 1.5;
   n->rtol = n->recorded ? tightest : PetscMax(tightest, LOOSEST);
-  PetscCall(BlvOptimizerFirstLoss(optimizer, n->at.weights, WANTED, n->rtol, &n->at.loss));
+  PetscCall(BlvOptimizerFirstLoss(optimizer, n->at.weights, BLV_FOR_STEP, n->rtol, &n->at.loss));
   if (BlvFailed(&optimizer->problem->outcome)) return BlvOptimizerBlameInversion(optimizer, "at the start", reason);
-  PetscCall(Record(n, reason));
+  PetscCall(BlvSearchRecord(n, reason));
   while (!*reason) {
     const PetscBool doubtful = (PetscBool)(trend.rejections || trend.idle > 2);
     PetscReal tol = trend.rough && trend.rejections ? sqrt(optimizer->tol) : optimizer->tol;
@@ -290,14 +218,14 @@ static PetscErrorCode OptimizeByInversions(Newton *n, BilevelReason *reason)
   return PETSC_SUCCESS;
 }
 
-static PetscErrorCode Optimize(Newton *n, BilevelReason *reason)
+static PetscErrorCode Optimize(BlvSearch *n, BilevelReason *reason)
 {
   PetscBool changed = PETSC_TRUE;
 
   *reason = BILEVEL_NOT_SOLVED;
   PetscCall(BlvProblemGetTraining(n->optimizer->problem, &n->training));
   if (n->training->subspace_count) {
-    const PetscErrorCode code = OptimizeInSubspace(n, reason);
+    const PetscErrorCode code = BlvOptimizeInSubspace(n, reason);
 
     if (!code && !BlvFailed(&n->optimizer->problem->outcome)) return PETSC_SUCCESS;
     for (PetscInt g = 0; g < n->training->subspace_count; g++) BlvSubspaceForget(n->training->subspaces[g]);
@@ -313,13 +241,14 @@ static PetscErrorCode Run(BilevelOptimizer optimizer, const PetscReal start[], P
                           BilevelReason *reason)
 {
   const PetscInt r = optimizer->count, each = r * (r + 2);
-  Newton n = {.optimizer = optimizer, .recorded = recorded};
+  BlvSearch n = {.optimizer = optimizer, .recorded = recorded};
   PetscErrorCode code;
   PetscReal *room;
 
-  PetscCall(PetscCalloc1(2 * each, &room));
+  PetscCall(PetscCalloc1(2 * each + r, &room));
   n.at = (BlvIterate){.weights = room, .loss = {0, room + r, room + 2 * r}};
   n.trial = (BlvIterate){.weights = room + each, .loss = {0, room + each + r, room + each + 2 * r}};
+  n.rival = room + 2 * each;
   PetscCall(PetscArraycpy(n.at.weights, start, r));
   optimizer->estimates = PETSC_TRUE;
   code = Optimize(&n, reason);

@@ -69,7 +69,8 @@ static PetscErrorCode Backtrack(Descent *d, PetscBool *found)
       d->trial.weights[i] = weight;
       change += d->at.loss.gradient[i] * (weight - old);
     }
-    if (fabs(change) <= 1e-12 * d->at.loss.value) break;
+    /* Where inversions fail, the edge of their range need not be found to the last digit. */
+    if (fabs(change) <= (BlvFailed(&optimizer->problem->outcome) ? 1e-6 : 1e-12) * d->at.loss.value) break;
     if (repeated || change > 0) continue;
     PetscCall(BlvBatchSolve(d->training, d->trial.weights, 0, optimizer->problem->rtol, &d->trial.loss));
     if (!(d->trial.loss.value <= d->at.loss.value + ARMIJO * change)) continue;

@@ -125,7 +125,8 @@ static PetscErrorCode ReadOptions(BilevelProblem problem)
       BlvOptionReal(options, "-bilevel_problem_discrepancy_safety", "Safety factor of the discrepancy rule", &safety));
   BlvCheck(safety > 0, PETSC_ERR_ARG_OUTOFRANGE,
            "Option -bilevel_problem_discrepancy_safety is %g; it must be positive", safety);
-  BlvCheck(rtol > 0, PETSC_ERR_ARG_OUTOFRANGE, "Option -bilevel_problem_rtol is %g; it must be between 0 and 1", rtol);
+  BlvCheck(rtol > 0 && rtol < 1, PETSC_ERR_ARG_OUTOFRANGE,
+           "Option -bilevel_problem_rtol is %g; it must be between 0 and 1", rtol);
   problem->safety = safety;
   PetscCall(BilevelProblemSetMethod(problem, (BilevelMethod)method));
   PetscCall(BilevelProblemSetInversion(problem, (BilevelInversion)inversion));

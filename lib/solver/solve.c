@@ -7,6 +7,7 @@
 #define REFINEMENTS 20
 #define SINGULAR_RESIDUAL 1e-2 /* of a right-hand side with standard normal entries */
 
+const char BlvIterationLimit[] = "could not be solved within the iteration limit";
 static const char not_finite[] = "gave a solution with NaN or Inf";
 static const char inexact[] = "is singular, or its solver is too inexact: the residual stays large";
 static const char singular[] = "is singular to working precision";
@@ -15,7 +16,7 @@ static const char *Explain(KSPConvergedReason reason)
 {
   switch (reason) {
   case KSP_DIVERGED_ITS:
-    return "could not be solved within the iteration limit";
+    return BlvIterationLimit;
   case KSP_DIVERGED_INDEFINITE_MAT:
   case KSP_DIVERGED_INDEFINITE_PC:
     return "is not positive definite, or its preconditioner is not";

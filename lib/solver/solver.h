@@ -37,4 +37,7 @@ PetscErrorCode BlvSolverSetUp(BlvSolver solver, BlvSolverRole role, Mat A, Mat P
 PetscErrorCode BlvSolverSolve(BlvSolver solver, PetscBool transpose, PetscInt n, const Vec b[], Vec x[],
                               const char **failure);
 
+/* The failure that says no more of the matrix than that its solver was too slow. */
+extern const char BlvIterationLimit[];
+
 #endif

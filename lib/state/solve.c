@@ -20,8 +20,10 @@ PetscErrorCode BlvStateSetUp(BilevelState state)
 
     if (state->facts[BILEVEL_FACT_SPD]) PetscCall(BlvCheckSymmetric(state->jacobian[BLV_Y].matrix, "A, declared SPD,"));
     PetscCall(SetUpSolver(state, &failure));
-    BlvCheck(!failure, PETSC_ERR_ARG_WRONG, "The matrix A is singular%s, or beyond its solver: it %s",
-             state->facts[BILEVEL_FACT_SPD] ? " or not positive definite" : "", failure);
+    BlvCheck(failure != BlvIterationLimit, PETSC_ERR_NOT_CONVERGED,
+             "The matrix A %s: it is singular, or its solver is too weak", failure);
+    BlvCheck(!failure, PETSC_ERR_ARG_WRONG, "The matrix A %s%s", failure,
+             strstr(failure, "singular") ? "" : "; it may be singular");
   }
   for (int i = 0; i < 2; i++) {
     PetscCall(VecDuplicate(state->layout[i], &state->work[i][0]));

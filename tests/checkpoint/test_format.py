@@ -1,6 +1,6 @@
 """Resumes from format1.h5, which release 1.0.0 wrote. Never write that file anew: it stands for users' checkpoints.
 
-It is the checkpoint of `bilevel learn` on two ranks with OPTIONS and `-bilevel_optimizer_max_it 3`.
+It is the checkpoint of `bilevel learn` on two ranks with OPTIONS and `-bilevel_optimizer_max_it 2`.
 """
 import shutil
 import tempfile
@@ -12,8 +12,8 @@ import numpy as np
 
 import runs
 
-OPTIONS = ["-model", "bilinear", "-coefficient", "exp", "-data", "data.h5", "-penalties", "l2,dx", "-noise", "0.01",
-           "-seed", "1", "-starts", "0"]
+# With tv the inversions are nonlinear, so the checkpoint holds controls, and convex, so the optimum is well defined.
+OPTIONS = ["-model", "linear", "-data", "data.h5", "-penalties", "l2,tv", "-noise", "0.01", "-seed", "1"]
 FIXTURE = Path(__file__).with_name("format1.h5")
 
 

@@ -85,6 +85,8 @@ class Files(CommandTest):
                 ({"observations": OBSERVATIONS.T}, "/observations", "swapped"),
                 ({"truth": TRUTH.T, "observations": OBSERVATIONS.T}, "/observations", "swapped"),
                 ({"truth": TRUTH[:1].T, "observations": None}, "/truth", "swapped"),
+                ({"truth": TRUTH.T, "observations": None}, "/truth", "swapped", "-n"),
+                ({"truth": None, "observations": OBSERVATIONS.T}, "/observations", "swapped"),
                 ({"observations": OBSERVATIONS[..., 1:]}, "/observations", "(2, 2, 7, 8)", "(sample, repeat, 7, 9)"),
                 ({"observations": OBSERVATIONS[:1]}, "/truth has 2 samples"),
                 ({"truth": None, "observations": OBSERVATIONS[0]}, "/observations", "ambiguous"),

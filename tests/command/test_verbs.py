@@ -26,6 +26,17 @@ class Verb(CommandTest):
 
 
 class Learn(Verb):
+    def test_the_lowest_of_several_minima_is_found_from_any_corner(self):
+        example = "-n 12 -noise 0.3 -seed 4"
+        results = [self.result(f"learn {example} {start}")
+                   for start in ("", "-alpha 1e-12,100,1e-12", "-alpha 1e-12,1e-12,100")]
+        model, data = linear_model((12, 12)), {name: results[0][name] for name in ("truth", "observations")}
+        grid = np.logspace(-6, 1, 15)
+        least = min(model.losses([1e-12, dx, dy], **data)[0] for dx in grid for dy in grid)
+        for out in results:
+            self.assert_close(out["loss"], results[0]["loss"], 1e-6)
+            self.assertLessEqual(out["loss"], least)
+
     def test_result_is_a_minimum_and_says_what_it_is_on_any_ranks(self):
         for ranks in (1, 3):
             out = self.result("learn -data data.h5 -validate test.h5", ranks)

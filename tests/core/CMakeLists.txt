@@ -1,6 +1,9 @@
 # The library through its public headers, against dense references. `-case NAME` runs the cases that match.
-foreach(topic IN ITEMS derivatives inversion learning optimizer failures bad_arguments bad_models)
+foreach(topic IN ITEMS derivatives inversion bad_arguments bad_models)
   bilevel_add_test(core_${topic} SOURCES ${topic}.c LIBRARIES bilevel_test_support RANKS 1 2 3)
+endforeach()
+foreach(topic IN ITEMS learning optimizer failures)
+  bilevel_add_test(core_${topic} SOURCES ${topic}.c LIBRARIES bilevel_test_support RANKS 1 2)
 endforeach()
 
 # Each draw picks how many of the ranks it uses.

@@ -202,6 +202,8 @@ static PetscErrorCode IncompleteProblemCanBeCompleted(MPI_Comm comm)
   PetscCall(BilevelStateSetResidual(toy.state, ToyResidualCallback, &toy));
   EXPECT_ERROR(BilevelStateSolve(toy.state, u, y, NULL), "Jacobian");
   PetscCall(BilevelStateSetStateJacobian(toy.state, jacobians[0], ToyStateJacobianCallback, &toy));
+  PetscCall(BilevelStateSetControlJacobian(toy.state, jacobians[0], ToyControlJacobianCallback, &toy));
+  EXPECT_ERROR(BilevelStateSolve(toy.state, u, y, NULL), "same Mat");
   PetscCall(BilevelStateSetControlJacobian(toy.state, jacobians[1], ToyControlJacobianCallback, &toy));
   EXPECT_ERROR(BilevelProblemSetUp(toy.problem), "penalt");
   PetscCall(BilevelPenaltiesAddQuadratic(toy.penalties, "size", NULL, NULL));

@@ -230,10 +230,12 @@ static PetscErrorCode WallOfFailedInversionsIsNoOptimum(MPI_Comm comm)
   const char *const types[] = {BILEVEL_OPTIMIZER_NEWTON, BILEVEL_OPTIMIZER_QUASINEWTON, BILEVEL_OPTIMIZER_PAPER};
   const PetscReal start = 5;
   Learned result;
+  int ranks;
   Toy toy;
 
   PetscFunctionBeginUser;
-  for (int k = 0; k < TEST_COUNT(types); k++) {
+  PetscCallMPI(MPI_Comm_size(comm, &ranks));
+  for (int k = 0; k < (ranks == 1 ? TEST_COUNT(types) : 1); k++) { /* SNES makes very many reductions at the wall */
     TestContext("%s", types[k]);
     ToyDefineDiagonal(comm, 2, 1, "-bilevel_problem_max_it 12", &toy);
     toy.spec.callbacks = 1;

@@ -92,6 +92,25 @@ static PetscErrorCode FindField(BilevelFile file, GridKind kind, const char **na
   PetscFunctionReturn(0);
 }
 
+/* A lone dataset has nothing to contradict swapped axes, but a long stack of very narrow fields is their usual sign. */
+static PetscErrorCode CheckLoneShape(BilevelFile file, const Option *n, PetscInt axes, const PetscInt64 shape[],
+                                     const Extent *extent)
+{
+  PetscBool truth, observations, sensors;
+
+  PetscFunctionBeginUser;
+  if (n->given || extent->dim == 1 || axes == extent->dim || shape[axes - 1] > 4 || shape[0] < 2 * shape[axes - 1] + 2)
+    PetscFunctionReturn(0);
+  PetscCall(BilevelFileHas(file, "/truth", &truth));
+  PetscCall(BilevelFileHas(file, "/observations", &observations));
+  PetscCall(BilevelFileHas(file, "/sensors", &sensors));
+  Require(truth && observations && !sensors,
+          "%s has %" PetscInt64_FMT " samples of only %" PetscInt64_FMT
+          " points along x. Are its axes swapped? Samples come first and x last; if they do, confirm the grid with -n",
+          extent->origin, shape[0], shape[axes - 1]);
+  PetscFunctionReturn(0);
+}
+
 /* The grid is given by the last axes of a dataset, so leading axes may be left out. */
 static PetscErrorCode ReadPoints(BilevelFile file, const Option *n, Extent *extent)
 {
@@ -124,6 +143,7 @@ static PetscErrorCode ReadPoints(BilevelFile file, const Option *n, Extent *exte
             extent->origin, points, "xyz"[a], n -> text, extent -> points[a]);
     extent->points[a] = (PetscReal)points;
   }
+  PetscCall(CheckLoneShape(file, n, axes, shape, extent));
   PetscFunctionReturn(0);
 }
 
