@@ -182,6 +182,7 @@ PetscErrorCode BlvMultigridFits(DM dm, Vec layout, PetscBool *fits)
 PetscErrorCode BlvMultigridAssess(PC pc, Vec noise, const char **failure)
 {
   KSPConvergedReason reason;
+  PetscInt iterations;
   Vec b, x;
   KSP cg;
   Mat P;
@@ -195,6 +196,9 @@ PetscErrorCode BlvMultigridAssess(PC pc, Vec noise, const char **failure)
   PetscCall(KSPSetTolerances(cg, 1e-6, 0, PETSC_DEFAULT, 25));
   PetscCall(KSPSolve(cg, b, x));
   PetscCall(KSPGetConvergedReason(cg, &reason));
+  PetscCall(KSPGetIterationNumber(cg, &iterations));
+  PetscCall(PetscInfo(cg, "The test of the hierarchy ended with %s after %" PetscInt_FMT " iterations\n",
+                      KSPConvergedReasons[reason], iterations));
   if (reason <= 0) *failure = "does not suit geometric multigrid";
   PetscCall(KSPDestroy(&cg));
   PetscCall(VecDestroy(&b));

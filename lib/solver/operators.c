@@ -121,7 +121,12 @@ static PetscErrorCode CopyEntries(BlvOperators *operators, Mat P)
     PetscCall(MatDestroy(&operators->P));
     PetscCall(aij == P ? MatDuplicate(aij, MAT_COPY_VALUES, &operators->P) : BlvKeep(&operators->P, aij));
     PetscCall(MatSetOption(operators->P, MAT_SPD, PETSC_FALSE)); /* we trust the role, and what we measure */
-  } else PetscCall(MatCopy(aij, operators->P, SAME_NONZERO_PATTERN));
+  } else {
+    PetscCall(MatCopy(aij, operators->P, SAME_NONZERO_PATTERN));
+    /* Without an assembly, SOR would keep the inverse of the old diagonal. */
+    PetscCall(MatAssemblyBegin(operators->P, MAT_FINAL_ASSEMBLY));
+    PetscCall(MatAssemblyEnd(operators->P, MAT_FINAL_ASSEMBLY));
+  }
   operators->source_id = id;
   operators->source_pattern = pattern;
   PetscCall(MatGetNearNullSpace(P, &modes));

@@ -64,6 +64,22 @@ static PetscErrorCode CountsAreFlatUnderAnisotropy(MPI_Comm comm)
   return PETSC_SUCCESS;
 }
 
+static PetscErrorCode CountsStayFlatWhenTheEntriesChange(MPI_Comm comm)
+{
+  const Equation equation = {.n = {20, 17, 22}, .weight = {1, 0.03, 1}, .shift = 1e-9, .free = PETSC_TRUE};
+  PetscInt iterations[2] = {0, 0};
+  System system;
+
+  PetscCall(SystemCreate(comm, equation, "-pc_type mg", &system));
+  for (int round = 0; round < 2; round++) {
+    PetscCall(ExpectSetUp(&system, BLV_SOLVER_PRECONDITIONER));
+    PetscCall(CountOuterIterations(&system, &iterations[round]));
+    PetscCall(MatScale(system.A, 0.01));
+  }
+  EXPECT_AT_MOST(iterations[1], iterations[0] + 1);
+  return SystemDestroy(&system);
+}
+
 static PetscErrorCode CountsAreFlatForFourthOrder(MPI_Comm comm)
 {
   for (PetscInt n = 40; n <= 160; n *= 4) {
@@ -201,6 +217,7 @@ int main(int argc, char **argv)
 {
   const TestCase cases[] = {TEST_CASE(CountsAreFlatUnderRefinement),
                             TEST_CASE(CountsAreFlatUnderAnisotropy),
+                            TEST_CASE(CountsStayFlatWhenTheEntriesChange),
                             TEST_CASE(CountsAreFlatForFourthOrder),
                             TEST_CASE(AnyGridCanBeCoarsened),
                             TEST_CASE(MultigridPreconditionsAShell),
