@@ -218,11 +218,6 @@ PetscErrorCode BlvProjectionRestart(BlvProjection *p, PetscInt unknowns, PetscIn
   PetscCall(BlvOrthonormalize(k, H, 1e-12, most, *T, &m));
   PetscCallMPI(MPI_Bcast(&m, 1, MPIU_INT, 0, p->comm));
   PetscCall(BlvShare(p->comm, k * m, *T));
-  for (PetscInt form = 0; form < p->penalties + 2; form++) {
-    BlvGemm("N", k, m, k, BlvProjectionForm(p, form), p->room, *T, k, 0, scratch, k);
-    BlvGemm("T", m, m, k, *T, k, scratch, k, 0, BlvProjectionForm(p, form), p->room);
-  }
-  PetscCall(Restrict(p, *T, m, 2 * p->samples, p->loads, scratch));
   /* T is orthonormal in H, so a vector's new coordinates are T^T H times its old ones. */
   BlvGemm("N", k, m, k, H, k, *T, k, 0, scratch + size, k);
   PetscCall(Restrict(p, scratch + size, m, columns, p->previous, scratch));

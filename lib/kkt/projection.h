@@ -37,7 +37,8 @@ PetscErrorCode BlvProjectionSolve(BlvProjection *p, const PetscReal weights[], u
                                   BlvOutcome *outcome);
 
 /* Shrinks the problem to at most `most` vectors, and gives the new (old k) x (new k) matrix T with which V becomes V T.
-   Only the first `unknowns` kinds of unknown have been refined. Free T with PetscFree(). */
+   The forms and loads are then out of date. Only the first `unknowns` kinds of unknown have been refined. Free T with
+   PetscFree(). */
 PetscErrorCode BlvProjectionRestart(BlvProjection *p, PetscInt unknowns, PetscInt most, PetscReal **T);
 
 /* v_j . R v_j */

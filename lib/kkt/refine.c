@@ -113,18 +113,13 @@ static PetscErrorCode ProjectForms(BlvSubspace self, PetscInt k, PetscInt m, Pet
   return PETSC_SUCCESS;
 }
 
-/* Appends the first m of `residual` to the basis, and borders the small problem after one reduction. */
-static PetscErrorCode Append(BlvSubspace self, PetscInt m)
+/* Borders the small problem with the next m vectors of V and Z, after one reduction. `residual` and `x` hold copies. */
+static PetscErrorCode Border(BlvSubspace self, PetscInt m)
 {
   BlvProjection *small = &self->small;
   const PetscInt old = small->k, k = old + m, forms = small->penalties + 2, loads = 2 * small->samples;
   PetscReal *columns = self->buffer, *rows = columns + (size_t)forms * m * k, *new_loads = rows + (size_t)old * m;
 
-  BlvTry(&self->kkt->problem->outcome, BlvKKTMultData(self->kkt, m, self->residual, self->x));
-  for (PetscInt j = 0; j < m; j++) {
-    PetscCall(BlvBlockSet(self->V, old + j, self->residual[j]));
-    PetscCall(BlvBlockSet(self->Z, old + j, self->x[j]));
-  }
   PetscCall(ProjectForms(self, k, m, columns));
   PetscCall(BlvBlockProject(self->Z, old, BlvBlockFrom(self->V, old), m, rows));
   PetscCall(BlvBlockProject(self->loads, loads, BlvBlockFrom(self->V, old), m, new_loads));
@@ -147,8 +142,7 @@ static PetscErrorCode Append(BlvSubspace self, PetscInt m)
   return PETSC_SUCCESS;
 }
 
-/* Combines the preconditioned residuals x by the m columns of T into `residual`, and remembers where the chunk stood.
- */
+/* Appends the preconditioned residuals x, combined by the m columns of T, and remembers where the chunk stood. */
 static PetscErrorCode Grow(BlvSubspace self, BlvChunk chunk, PetscInt m, const PetscReal T[])
 {
   BlvProjection *small = &self->small;
@@ -163,7 +157,12 @@ static PetscErrorCode Grow(BlvSubspace self, BlvChunk chunk, PetscInt m, const P
 
     PetscCall(PetscArraycpy(small->previous + at, small->unknowns + at, small->k));
   }
-  return Append(self, m);
+  BlvTry(&self->kkt->problem->outcome, BlvKKTMultData(self->kkt, m, self->residual, self->x));
+  for (PetscInt j = 0; j < m; j++) {
+    PetscCall(BlvBlockSet(self->V, small->k + j, self->residual[j]));
+    PetscCall(BlvBlockSet(self->Z, small->k + j, self->x[j]));
+  }
+  return Border(self, m);
 }
 
 /* Drops the combinations T (n x *m) that are mostly rounding error, as they would make the basis dependent. */
@@ -220,20 +219,41 @@ static PetscErrorCode RefineChunk(BlvSubspace self, BlvChunk chunk, PetscReal ab
   return m ? Grow(self, chunk, m, T) : PETSC_SUCCESS;
 }
 
+/* Projects afresh onto the first k vectors. Transforming the small matrices instead would square the basis's condition
+   number, and the error would grow from restart to restart. */
+static PetscErrorCode Reproject(BlvSubspace self, PetscInt k)
+{
+  BlvProjection *small = &self->small;
+
+  for (small->k = 0; small->k < k;) {
+    const PetscInt m = PetscMin(self->width, k - small->k);
+
+    for (PetscInt j = 0; j < m; j++) {
+      if (!self->residual[j]) PetscCall(VecDuplicate(self->kkt->u, &self->residual[j]));
+      if (!self->x[j]) PetscCall(VecDuplicate(self->kkt->u, &self->x[j]));
+      PetscCall(BlvBlockGet(self->V, small->k + j, self->residual[j]));
+      PetscCall(BlvBlockGet(self->Z, small->k + j, self->x[j]));
+    }
+    PetscCall(Border(self, m));
+  }
+  return PETSC_SUCCESS;
+}
+
 static PetscErrorCode Restart(BlvSubspace self, const PetscReal weights[], BlvChunk chunk)
 {
   BlvOutcome *outcome = &self->kkt->problem->outcome;
   BlvProjection *small = &self->small;
-  const PetscInt k = small->k, most = PetscMin(PetscMax(small->room / 2, 2 * chunk.unknowns * small->samples), k - 1);
+  /* Keeping only half took up to twice the products. */
+  const PetscInt k = small->k, keep = PetscMin(small->room * 4 / 5, small->room - 4 * chunk.samples * chunk.unknowns);
+  const PetscInt most = PetscMin(PetscMax(keep, 2 * chunk.unknowns * small->samples), k - 1);
   PetscReal *T;
 
   BlvTry(outcome, BlvProjectionSolve(small, weights, BLV_SENSITIVITIES, NULL, outcome));
   PetscCall(BlvProjectionRestart(small, chunk.unknowns, most, &T));
   PetscCall(BlvBlockTransform(self->V, k, small->k, T));
   PetscCall(BlvBlockTransform(self->Z, k, small->k, T));
-  MeasureLengths(self, 0, small->k, self->lengths);
-  PetscCallMPI(MPI_Allreduce(MPI_IN_PLACE, self->lengths, (int)small->k, MPIU_REAL, MPI_SUM, small->comm));
-  return PetscFree(T);
+  PetscCall(PetscFree(T));
+  return Reproject(self, small->k);
 }
 
 /* P serves as long as the weights keep roughly its ratios. */
