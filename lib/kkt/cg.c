@@ -75,6 +75,23 @@ static PetscErrorCode TestConvergence(KSP ksp, PetscInt iteration, PetscReal nor
   return PETSC_SUCCESS;
 }
 
+/* PETSc raises a bad option on the whole communicator, which would end all ranks but the first. */
+static PetscErrorCode ReadOptions(KSP ksp, const char prefix[])
+{
+  char type[64] = KSPCG, message[BLV_TEXT], *specific = NULL;
+  PetscErrorCode code;
+
+  PetscCall(PetscOptionsGetString(((PetscObject)ksp)->options, prefix, "-ksp_type", type, sizeof type, NULL));
+  PetscCall(PetscPushErrorHandler(PetscReturnErrorHandler, NULL));
+  code = KSPSetType(ksp, type); /* first, since KSPSetFromOptions() leaks where it fails */
+  if (!code) code = KSPSetFromOptions(ksp);
+  PetscCall(PetscPopErrorHandler());
+  if (!code) return PETSC_SUCCESS;
+  PetscCall(PetscErrorMessage(code, NULL, &specific));
+  PetscCall(PetscStrncpy(message, specific, sizeof message));
+  SETERRQ(PETSC_COMM_SELF, code, "An option -%s* is wrong: %s", prefix, message);
+}
+
 PetscErrorCode BlvKKTCreateKSP(BlvKKT kkt)
 {
   char prefix[BLV_TEXT];
@@ -95,7 +112,7 @@ PetscErrorCode BlvKKTCreateKSP(BlvKKT kkt)
   PetscCall(PCShellSetContext(pc, kkt));
   PetscCall(PCShellSetApply(pc, Precondition));
   PetscCall(PCShellSetName(pc, "the penalties' Hessian, or the full KKT matrix"));
-  if (kkt->problem->from_options) PetscCall(KSPSetFromOptions(kkt->ksp));
+  if (kkt->problem->from_options) PetscCall(ReadOptions(kkt->ksp, prefix));
   PetscCall(KSPSetConvergenceTest(kkt->ksp, TestConvergence, kkt, NULL));
   PetscCall(KSPGetNormType(kkt->ksp, &norm));
   PetscCall(PetscObjectTypeCompare((PetscObject)pc, PCSHELL, &shell));

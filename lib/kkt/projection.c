@@ -202,6 +202,23 @@ static PetscErrorCode Restrict(const BlvProjection *p, const PetscReal T[], Pets
   return PETSC_SUCCESS;
 }
 
+/* A combination that cancels six digits or more would leave V and H0 V with unrelated rounding errors. */
+static PetscErrorCode DropCancelling(PetscInt k, const PetscReal H[], PetscReal T[], PetscInt *m)
+{
+  PetscInt kept = 0;
+
+  for (PetscInt j = 0; j < *m; j++) {
+    PetscReal terms = 0;
+
+    for (PetscInt i = 0; i < k; i++) terms += PetscSqr(T[i + (size_t)j * k]) * H[i + (size_t)i * k];
+    if (!(terms < 1e12)) continue;
+    PetscCall(PetscArraymove(T + (size_t)kept * k, T + (size_t)j * k, k));
+    kept++;
+  }
+  *m = kept;
+  return PETSC_SUCCESS;
+}
+
 PetscErrorCode BlvProjectionRestart(BlvProjection *p, PetscInt unknowns, PetscInt most, PetscReal **T)
 {
   const PetscInt k = p->k, columns = (p->penalties + 2) * p->samples;
@@ -216,6 +233,7 @@ PetscErrorCode BlvProjectionRestart(BlvProjection *p, PetscInt unknowns, PetscIn
   Symmetrize(k, H, k, H);
   PetscCall(ListCandidates(p, unknowns, H, scratch, *T, &m));
   PetscCall(BlvOrthonormalize(k, H, 1e-12, most, *T, &m));
+  PetscCall(DropCancelling(k, H, *T, &m));
   PetscCallMPI(MPI_Bcast(&m, 1, MPIU_INT, 0, p->comm));
   PetscCall(BlvShare(p->comm, k * m, *T));
   /* T is orthonormal in H, so a vector's new coordinates are T^T H times its old ones. */

@@ -220,7 +220,8 @@ static PetscErrorCode RefineChunk(BlvSubspace self, BlvChunk chunk, PetscReal ab
 }
 
 /* Projects afresh onto the first k vectors. Transforming the small matrices instead would square the basis's condition
-   number, and the error would grow from restart to restart. */
+   number, and the error would grow from restart to restart. A basis that got stuck was nearly dependent, so its
+   products are made afresh too. */
 static PetscErrorCode Reproject(BlvSubspace self, PetscInt k)
 {
   BlvProjection *small = &self->small;
@@ -234,6 +235,8 @@ static PetscErrorCode Reproject(BlvSubspace self, PetscInt k)
       PetscCall(BlvBlockGet(self->V, small->k + j, self->residual[j]));
       PetscCall(BlvBlockGet(self->Z, small->k + j, self->x[j]));
     }
+    if (self->stuck) BlvTry(&self->kkt->problem->outcome, BlvKKTMultData(self->kkt, m, self->residual, self->x));
+    for (PetscInt j = 0; j < m && self->stuck; j++) PetscCall(BlvBlockSet(self->Z, small->k + j, self->x[j]));
     PetscCall(Border(self, m));
   }
   return PETSC_SUCCESS;
