@@ -25,7 +25,7 @@ else()
   # A process must hold one copy of the library. So a program takes in all of it and exports it to its plugins.
   add_library(bilevel STATIC $<TARGET_OBJECTS:bilevel_objects>)
   target_link_options(bilevel INTERFACE
-                      "LINKER:--export-dynamic,--whole-archive,$<TARGET_FILE:bilevel>,--no-whole-archive")
+                      "LINKER:--export-dynamic,--whole-archive,$<TARGET_FILE:Bilevel::bilevel>,--no-whole-archive")
   target_link_libraries(bilevel_plugin INTERFACE bilevel_headers)
 endif()
 target_link_libraries(bilevel PUBLIC bilevel_headers PRIVATE bilevel_backends)
