@@ -206,6 +206,11 @@ PetscErrorCode BlvBatchSolve(BlvBatch batch, const PetscReal weights[], unsigned
     code = SolveAll(batch, weights, wanted, rtol, result);
     batch->problem->engine->kkt->cg.max_it = 0;
     if (!code) PetscCall(BlvBatchFallBack(batch, &again));
+    /* A loose inversion can stop near a saddle, which a tighter one leaves. */
+    if (outcome->reason == BILEVEL_DIVERGED_INDEFINITE && rtol > batch->problem->rtol) {
+      rtol = PetscMax(rtol / 30, batch->problem->rtol);
+      again = PETSC_TRUE;
+    }
   }
   PetscCall(BlvEnd(BLV_EVENT_INVERT));
   if (code || BlvFailed(outcome)) {

@@ -295,7 +295,7 @@ static PetscErrorCode Iterate(BlvNewton newton, Progress *progress)
                            "the inversion stalled at a relative step of %.1e: it is too ill-conditioned",
                            progress->size);
     }
-    if (iteration >= problem->max_it)
+    if (iteration >= problem->max_it || (newton->kkt->most_steps && iteration >= newton->kkt->most_steps))
       return BlvSetOutcome(outcome, BILEVEL_DIVERGED_ITERATIONS,
                            "the inversion still took a relative step of %.1e after %" PetscInt_FMT " steps",
                            progress->size, iteration);

@@ -50,6 +50,7 @@ typedef struct BlvKKT_ {
   PetscReal data_size;            /* estimates the largest eigenvalue of H0; 0 if not known */
   BlvOperators sized;             /* borrowed: those for which it was estimated */
   PetscBool use_full;             /* solve with the full matrix */
+  PetscInt most_steps;            /* if not 0, an inversion gives up after this many */
   BlvPreconditioner preconditioner;
   BlvFull full;
   BlvSketch sketch;

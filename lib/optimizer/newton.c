@@ -106,8 +106,13 @@ static PetscErrorCode Propose(BlvSearch *n, PetscInt only)
 static PetscErrorCode TryStep(BlvSearch *n, PetscBool *accepted, BilevelReason *reason)
 {
   const PetscReal rtol = NeededTolerance(n);
+  BlvKKT kkt = n->optimizer->problem->engine->kkt;
 
-  PetscCall(BlvBatchSolve(n->training, n->trial.weights, BLV_FOR_STEP, rtol, &n->trial.loss));
+  /* A long step can overshoot to weights at which inversions crawl, and a shorter one is then cheaper. */
+  kkt->most_steps = n->step.length > 1 && n->optimizer->problem->inversion != BILEVEL_INVERSION_SP ? 60 : 0;
+  const PetscErrorCode code = BlvBatchSolve(n->training, n->trial.weights, BLV_FOR_STEP, rtol, &n->trial.loss);
+  kkt->most_steps = 0;
+  PetscCall(code);
   *accepted = BlvSearchJudge(n, LossError(n, PetscMax(rtol, n->rtol)), 3);
   if (!*accepted) return PETSC_SUCCESS;
   n->rtol = rtol;
