@@ -182,6 +182,7 @@ PetscErrorCode BlvDifferentiate(BlvEngine engine, unsigned wanted, PetscReal rto
     if (wanted & BLV_GRADIENT)
       BlvTry(outcome, Gradient(engine, loss_gradient, PetscMin((rough ? 100 : 10) * rtol, 0.03), sum->gradient));
   }
-  if (wanted & (BLV_SENSITIVITIES | BLV_HESSIAN)) BlvTry(outcome, Sensitivities(engine, rough ? 0.1 : rtol));
+  if (wanted & (BLV_SENSITIVITIES | BLV_HESSIAN))
+    BlvTry(outcome, Sensitivities(engine, rough ? 0.1 * pow(0.1, (double)engine->extra_digits) : rtol));
   return wanted & BLV_HESSIAN && sample->truth ? Hessian(engine, sum->hessian) : PETSC_SUCCESS;
 }

@@ -29,6 +29,7 @@ struct BlvEngine_ {
   PetscBool full_in_reserve;   /* the automatic method may fall back to the full KKT matrix */
   BlvBatch training;           /* NULL until first used */
   BlvVecPool controls, states; /* for the derivatives */
+  PetscInt extra_digits;       /* that rough sensitivities get, beyond their first */
 };
 
 /* The problem must be set up, and must not change while the batch lives. Samples that share operators share a subspace,

@@ -2,6 +2,7 @@
 #include "optimizer/newton.h"
 
 static const PetscReal LOOSEST = 3e-3; /* the accuracy of the first inversions */
+enum { MOST_DIGITS = 6 };              /* that the sensitivities may get beyond their first */
 
 static PetscReal LogRatio(const BlvSearch *n)
 {
@@ -102,10 +103,22 @@ static PetscErrorCode Propose(BlvSearch *n, PetscInt only)
                    n->step.length, n->radius, (long long)n->optimizer->problem->work[BILEVEL_WORK_HESSIAN_PRODUCTS]);
 }
 
+/* Along a narrow valley the curvature is a small difference of large entries, which one digit of the sensitivities
+   does not resolve. It shows as a short step that misses its promise. With control bounds a kink shows in the same way,
+   and more digits do not help. */
+static PetscBool HessianIsTooRough(const BlvSearch *n, PetscReal noise)
+{
+  const BilevelProblem problem = n->optimizer->problem;
+
+  return (PetscBool)(!problem->lower && problem->engine->extra_digits < MOST_DIGITS && n->step.length < 0.2 &&
+                     !BlvFailed(&problem->outcome) &&
+                     fabs(LogRatio(n) + n->step.predicted) > PetscMax(n->step.predicted / 2, 5 * noise));
+}
+
 /* Evaluates the step, and records it if it is accepted. */
 static PetscErrorCode TryStep(BlvSearch *n, PetscBool *accepted, BilevelReason *reason)
 {
-  const PetscReal rtol = NeededTolerance(n);
+  const PetscReal rtol = NeededTolerance(n), noise = LossError(n, PetscMax(rtol, n->rtol));
   BlvKKT kkt = n->optimizer->problem->engine->kkt;
 
   /* A long step can overshoot to weights at which inversions crawl, and a shorter one is then cheaper. */
@@ -113,8 +126,10 @@ static PetscErrorCode TryStep(BlvSearch *n, PetscBool *accepted, BilevelReason *
   const PetscErrorCode code = BlvBatchSolve(n->training, n->trial.weights, BLV_FOR_STEP, rtol, &n->trial.loss);
   kkt->most_steps = 0;
   PetscCall(code);
-  *accepted = BlvSearchJudge(n, LossError(n, PetscMax(rtol, n->rtol)), 3);
-  if (!*accepted) return PETSC_SUCCESS;
+  const PetscBool sharpen = HessianIsTooRough(n, noise);
+  if (sharpen) n->optimizer->problem->engine->extra_digits += 2;
+  *accepted = BlvSearchJudge(n, noise, 3);
+  if (!*accepted) return sharpen ? Tighten(n, n->rtol, reason) : PETSC_SUCCESS;
   n->rtol = rtol;
   PetscCall(BlvBatchAccept(n->training));
   return BlvSearchRecord(n, reason);
@@ -151,6 +166,7 @@ typedef struct {
 static void Note(BlvSearch *n, PetscBool accepted, Trend *trend)
 {
   BilevelProblem problem = n->optimizer->problem;
+  const PetscBool failed = BlvFailed(&problem->outcome);
 
   if (accepted) {
     *trend = (Trend){.idle = n->step.predicted <= 10 * LossError(n, problem->rtol) ? trend->idle + 1 : 0,
@@ -158,8 +174,8 @@ static void Note(BlvSearch *n, PetscBool accepted, Trend *trend)
     return;
   }
   trend->rejections++;
-  trend->failures = BlvFailed(&problem->outcome) ? trend->failures + 1 : 0;
-  if (trend->failures || n->step.length > 0.1 || (BlvProblemIsQuadratic(problem) && !problem->loss.evaluate)) return;
+  trend->failures = failed && n->step.predicted > n->optimizer->tol ? trend->failures + 1 : 0;
+  if (failed || n->step.length > 0.1 || (BlvProblemIsQuadratic(problem) && !problem->loss.evaluate)) return;
   trend->rough = PETSC_TRUE;
   if (problem->lower && LossError(n, n->rtol) <= 0.1 * n->step.predicted &&
       !AimAtKink(n, 0.1 * sqrt(n->optimizer->tol)))
@@ -170,6 +186,7 @@ static void Note(BlvSearch *n, PetscBool accepted, Trend *trend)
 static PetscErrorCode Conclude(BlvSearch *n, PetscReal tol, Trend *trend, BilevelReason *reason)
 {
   const PetscBool confined = (PetscBool)(n->radius < 1 && n->step.length > 0.7 * n->radius);
+  BlvEngine engine = n->optimizer->problem->engine;
   PetscBool gained = PETSC_FALSE;
 
   if (trend->rough && (trend->rejections || confined)) {
@@ -182,7 +199,12 @@ static PetscErrorCode Conclude(BlvSearch *n, PetscReal tol, Trend *trend, Bileve
     n->radius = 1;
     PetscCall(Propose(n, 0));
   }
-  *reason = confined && n->step.predicted > 100 * tol ? BILEVEL_DIVERGED_LINE_SEARCH : BILEVEL_CONVERGED_TOLERANCE;
+  const PetscBool stuck = (PetscBool)(confined && n->step.predicted > 100 * tol);
+  if (stuck && engine->extra_digits < MOST_DIGITS) { /* the promise may come from the Hessian's error */
+    engine->extra_digits = MOST_DIGITS;
+    return Tighten(n, n->rtol, reason);
+  }
+  *reason = stuck ? BILEVEL_DIVERGED_LINE_SEARCH : BILEVEL_CONVERGED_TOLERANCE;
   if (*reason < 0 || trend->rejections || n->rtol > n->optimizer->problem->rtol) return PETSC_SUCCESS;
   n->optimizer->settled = PETSC_TRUE;
   n->optimizer->loss = n->at.loss.value;
@@ -257,6 +279,7 @@ static PetscErrorCode Run(BilevelOptimizer optimizer, const PetscReal start[], P
   PetscCall(PetscArraycpy(n.at.weights, start, r));
   optimizer->estimates = PETSC_TRUE;
   code = Optimize(&n, reason);
+  if (optimizer->problem->engine) optimizer->problem->engine->extra_digits = 0;
   PetscCall(PetscFree(room));
   return code;
 }

@@ -198,9 +198,21 @@ static PetscErrorCode RandomProblemsMatchDenseSolutions(MPI_Comm comm)
   PetscFunctionReturn(0);
 }
 
+/* In these draws the loss has a valley so narrow that one digit of the sensitivities gives the wrong curvature. */
+static PetscErrorCode NarrowValleysAreFollowedToTheirMinima(MPI_Comm comm)
+{
+  const PetscInt seeds[] = {216, 338, 370, 423, 518, 532, 688, 966, 3445, 5730};
+  Tally tally = {0};
+
+  PetscFunctionBeginUser;
+  for (size_t i = 0; i < PETSC_STATIC_ARRAY_LENGTH(seeds); i++) PetscCall(RunSeed(comm, seeds[i], &tally));
+  PetscFunctionReturn(0);
+}
+
 int main(int argc, char **argv)
 {
-  const TestCase cases[] = {TEST_CASE(RandomProblemsMatchDenseSolutions)};
+  const TestCase cases[] = {TEST_CASE(RandomProblemsMatchDenseSolutions),
+                            TEST_CASE(NarrowValleysAreFollowedToTheirMinima)};
 
   return TestMain(argc, argv, cases, TEST_COUNT(cases));
 }
