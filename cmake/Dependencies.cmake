@@ -62,7 +62,19 @@ if(NOT HDF5_ROOT AND EXISTS "${BLV_PETSC_PREFIX}/include/hdf5.h")
   set(HDF5_ROOT "${BLV_PETSC_PREFIX}")
 endif()
 find_package(HDF5 1.10 REQUIRED COMPONENTS C)
-if(NOT HDF5_IS_PARALLEL)
+
+# Sets a variable to whether HDF5's header says that it is parallel. HDF5_IS_PARALLEL can be false for a parallel HDF5 2.
+function(bilevel_hdf5_is_parallel result)
+  include(CheckSymbolExists)
+  set(CMAKE_REQUIRED_INCLUDES ${HDF5_C_INCLUDE_DIRS})
+  set(CMAKE_REQUIRED_QUIET ON)
+  check_symbol_exists(H5_HAVE_PARALLEL H5pubconf.h BLV_HDF5_PARALLEL)
+  set(${result} "${BLV_HDF5_PARALLEL}" PARENT_SCOPE)
+  unset(BLV_HDF5_PARALLEL CACHE)
+endfunction()
+
+bilevel_hdf5_is_parallel(parallel)
+if(NOT parallel)
   message(FATAL_ERROR "The HDF5 in ${HDF5_C_INCLUDE_DIRS} is serial. Set HDF5_ROOT to one built with PETSc's MPI.")
 endif()
 
