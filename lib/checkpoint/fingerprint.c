@@ -273,14 +273,14 @@ static PetscErrorCode Attach(Taker *taker, const char name[], PetscObject holder
 {
   const PetscReal *pairs;
   PetscScalar *values;
-  size_t size;
+  BlvSegBufferSize size;
   Vec numbers;
 
   PetscCall(PetscSegBufferGetSize(taker->numbers, &size));
   PetscCall(PetscSegBufferExtractInPlace(taker->numbers, (void *)&pairs));
   PetscCall(VecCreateSeq(PETSC_COMM_SELF, (PetscInt)size, &numbers));
   PetscCall(VecGetArrayWrite(numbers, &values));
-  for (size_t i = 0; i < size; i++) values[i / 2 + i % 2 * (size / 2)] = pairs[i];
+  for (BlvSegBufferSize i = 0; i < size; i++) values[i / 2 + i % 2 * (size / 2)] = pairs[i];
   PetscCall(VecRestoreArrayWrite(numbers, &values));
   PetscCall(PetscObjectCompose(holder, name, (PetscObject)numbers));
   return VecDestroy(&numbers);

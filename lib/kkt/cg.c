@@ -78,7 +78,7 @@ static PetscErrorCode TestConvergence(KSP ksp, PetscInt iteration, PetscReal nor
 /* PETSc raises a bad option on the whole communicator, which would end all ranks but the first. */
 static PetscErrorCode ReadOptions(KSP ksp, const char prefix[])
 {
-  char type[64] = KSPCG, message[BLV_TEXT], *specific = NULL;
+  char type[64] = KSPCG, message[BLV_TEXT];
   PetscErrorCode code;
 
   PetscCall(PetscOptionsGetString(((PetscObject)ksp)->options, prefix, "-ksp_type", type, sizeof type, NULL));
@@ -87,8 +87,7 @@ static PetscErrorCode ReadOptions(KSP ksp, const char prefix[])
   if (!code) code = KSPSetFromOptions(ksp);
   PetscCall(PetscPopErrorHandler());
   if (!code) return PETSC_SUCCESS;
-  PetscCall(PetscErrorMessage(code, NULL, &specific));
-  PetscCall(PetscStrncpy(message, specific, sizeof message));
+  PetscCall(BlvCopyErrorMessage(code, message, sizeof message));
   SETERRQ(PETSC_COMM_SELF, code, "An option -%s* is wrong: %s", prefix, message);
 }
 

@@ -215,7 +215,7 @@ static PetscErrorCode UseGMRES(BlvSolver solver)
   PetscCallMPI(MPI_Comm_size(BlvComm(solver->ksp), &ranks));
   PetscCall(VecGetSize(solver->operators.noise, &size));
   PetscCall(KSPSetType(solver->ksp, KSPGMRES));
-  PetscCall(KSPGMRESSetCGSRefinementType(solver->ksp, KSP_GMRES_CGS_REFINE_IFNEEDED));
+  PetscCall(KSPOrthogonalizationSetCGSRefinementType(solver->ksp, KSP_ORTHOGONALIZATION_CGS_REFINE_IFNEEDED));
   return KSPGMRESSetRestart(solver->ksp, (PetscInt)fmin(fmax(1.2e7 * ranks / (double)size, 30), 300));
 }
 

@@ -99,12 +99,11 @@ static PetscErrorCode BuildUnguarded(BlvSolver solver, const char **failure)
 
 static PetscErrorCode RaiseAgain(BlvSolver solver, PetscErrorCode code)
 {
-  char message[BLV_TEXT], *specific = NULL;
+  char message[BLV_TEXT];
   const char *prefix;
 
   if (!code) return PETSC_SUCCESS;
-  PetscCall(PetscErrorMessage(code, NULL, &specific));
-  PetscCall(PetscStrncpy(message, specific, sizeof message));
+  PetscCall(BlvCopyErrorMessage(code, message, sizeof message));
   PetscCall(KSPGetOptionsPrefix(solver->ksp, &prefix));
   SETERRQ(PETSC_COMM_SELF, code, "The linear solver (options -%sksp_* and -%spc_*) could not be set up: %s",
           prefix ? prefix : "", prefix ? prefix : "", message);

@@ -16,15 +16,22 @@ static PetscErrorCode FirstFailure(MPI_Comm comm, PetscErrorCode code, int *firs
   return PETSC_SUCCESS;
 }
 
+PetscErrorCode BlvCopyErrorMessage(PetscErrorCode code, char message[], size_t size)
+{
+  BlvErrorText specific = NULL;
+
+  PetscCall(PetscErrorMessage(code, NULL, &specific));
+  return PetscStrncpy(message, specific ? specific : "", size);
+}
+
 PetscErrorCode BlvAgree(MPI_Comm comm, PetscErrorCode code)
 {
-  char message[2 * BLV_TEXT] = "", *specific = NULL;
+  char message[2 * BLV_TEXT] = "";
   int first, first_code;
 
   PetscCall(FirstFailure(comm, code, &first, &first_code));
   if (first < 0) return PETSC_SUCCESS;
-  if (code) PetscCall(PetscErrorMessage(code, NULL, &specific));
-  if (specific) PetscCall(PetscStrncpy(message, specific, sizeof message));
+  if (code) PetscCall(BlvCopyErrorMessage(code, message, sizeof message));
   PetscCallMPI(MPI_Bcast(message, (int)sizeof message, MPI_CHAR, first, comm));
   if (code) return code;
   SETERRQ(PETSC_COMM_SELF, (PetscErrorCode)first_code, "%s", message);

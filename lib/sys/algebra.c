@@ -46,13 +46,25 @@ PetscErrorCode BlvMatHasEntries(Mat matrix, PetscBool *has)
   return MatHasOperation(matrix, MATOP_GET_ROW, has);
 }
 
+/* PETSc locks x during a product, and leaves it locked if the product fails. */
+static PetscErrorCode ApplyShell(PetscErrorCode (*mult)(Mat, Vec, Vec), Mat A, Vec x, Vec y)
+{
+  PetscInt before, after;
+
+  PetscCall(VecLockGet(x, &before));
+  const PetscErrorCode code = mult(A, x, y);
+  PetscCall(VecLockGet(x, &after));
+  for (; after > before; after--) PetscCall(VecLockReadPop(x));
+  return BlvAgreeCallback(BlvComm(A), "a shell matrix's product", code);
+}
+
 static PetscErrorCode Apply(PetscErrorCode (*mult)(Mat, Vec, Vec), Mat A, Vec x, Vec y)
 {
   PetscBool entries;
 
   if (!A) return VecCopy(x, y);
   PetscCall(BlvMatHasEntries(A, &entries));
-  return entries ? mult(A, x, y) : BlvAgreeCallback(BlvComm(A), "a shell matrix's product", mult(A, x, y));
+  return entries ? mult(A, x, y) : ApplyShell(mult, A, x, y);
 }
 
 PetscErrorCode BlvMult(Mat A, Vec x, Vec y)

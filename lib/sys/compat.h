@@ -17,10 +17,28 @@
 #define TaoMonitorSet TaoSetMonitor
 #endif
 
+#if PETSC_VERSION_LT(3, 22, 0)
+typedef size_t BlvSegBufferSize;
+#else
+typedef PetscCount BlvSegBufferSize;
+#endif
+
 #if PETSC_VERSION_LT(3, 24, 0)
 typedef void BlvMatOperationFn(void);
 #else
 typedef PetscErrorCodeFn BlvMatOperationFn;
+#endif
+
+#if PETSC_VERSION_LT(3, 25, 0)
+typedef char *BlvErrorText;
+#else
+typedef const char *BlvErrorText;
+#define BLV_HAVE_TAO_TERMS
+#endif
+
+#if PETSC_VERSION_LT(3, 26, 0)
+#define KSPOrthogonalizationSetCGSRefinementType KSPGMRESSetCGSRefinementType
+#define KSP_ORTHOGONALIZATION_CGS_REFINE_IFNEEDED KSP_GMRES_CGS_REFINE_IFNEEDED
 #endif
 
 #endif

@@ -63,6 +63,9 @@ PetscErrorCode BlvCheckSymmetric(Mat matrix, const char name[]); /* and not plai
 PetscErrorCode BlvAgree(MPI_Comm comm, PetscErrorCode code);
 #define BlvCallAll(comm, call) PetscCall(BlvAgree(comm, call))
 
+/* Copies the message of the latest error, which the next one would overwrite. */
+PetscErrorCode BlvCopyErrorMessage(PetscErrorCode code, char message[], size_t size);
+
 /* Collective: whether the flag is set on any rank. */
 PetscErrorCode BlvAny(MPI_Comm comm, PetscBool local, PetscBool *any);
 

@@ -27,6 +27,22 @@ static PetscErrorCode RegisterAfterRestart(void)
   return PETSC_SUCCESS;
 }
 
+/* The same holds for the term that every Tao has, whose constructor is hidden. So it is remembered while it is known.
+ */
+static PetscErrorCode KeepTermRegistered(void)
+{
+#ifdef BLV_HAVE_TAO_TERMS
+  static PetscErrorCode (*remembered)(TaoTerm);
+  PetscErrorCode (*create)(TaoTerm) = NULL;
+
+  PetscCall(TaoInitializePackage());
+  PetscCall(PetscFunctionListFind(TaoTermList, TAOTERMCALLBACKS, &create));
+  if (create) remembered = create;
+  else if (remembered) PetscCall(TaoTermRegister(TAOTERMCALLBACKS, remembered));
+#endif
+  return PETSC_SUCCESS;
+}
+
 static PetscErrorCode CheckTypeOption(Tao tao, const char prefix[])
 {
   PetscErrorCode (*create)(Tao) = NULL;
@@ -47,6 +63,7 @@ PetscErrorCode BlvTaoCreate(const void *parent, const char suffix[], TaoType typ
   char prefix[BLV_TEXT];
 
   PetscCall(RegisterAfterRestart());
+  PetscCall(KeepTermRegistered());
   PetscCall(TaoCreate(BlvComm(parent), tao));
   PetscCall(BlvChildPrefix(parent, suffix, *tao, prefix));
   PetscCall(TaoSetOptionsPrefix(*tao, prefix));

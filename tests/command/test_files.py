@@ -99,8 +99,8 @@ class NothingLost(CommandTest):
 
     def test_a_full_disk_leaves_the_earlier_result_and_prints_the_weights(self):
         self.result("learn -data data.h5")
-        limit = 4 << 20  # Open MPI's own files must fit
-        self.refuse("learn -n 40 -measurements 400 -output out.h5", "out.h5", "cannot be written",
+        limit = 8 << 20  # MPI's own files must fit
+        self.refuse("learn -n 40 -measurements 800 -output out.h5", "out.h5", "cannot be written",
                     preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_FSIZE, (limit, limit)))
         self.assertIn("weights", self.stdout)
 

@@ -207,9 +207,9 @@ static PetscErrorCode ControlHessian(BilevelState state, Vec y, Vec u, Vec multi
   return Fill(ctx, state, 2, u, y, multiplier, hessian);
 }
 
-static PetscErrorCode Destroy(void *ctx)
+static PetscErrorCode Destroy(void *argument)
 {
-  Diffusion *diffusion = ctx;
+  Diffusion *diffusion = KeptContext(argument);
 
   PetscFunctionBeginUser;
   for (PetscInt f = 0; f < FIELDS; f++) PetscCall(VecDestroy(&diffusion->ghosted[f]));

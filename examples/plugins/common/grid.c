@@ -156,6 +156,15 @@ PetscInt GridFindIndex(const Grid *grid, Point point)
   return first[2] * n[1] * n[0] + width[2] * (first[1] * n[0] + width[1] * first[0]) + BlockIndex(&block, point);
 }
 
+void *KeptContext(void *argument)
+{
+#if PETSC_VERSION_LT(3, 23, 0)
+  return argument;
+#else
+  return *(void **)argument;
+#endif
+}
+
 PetscErrorCode KeepContext(PetscObject owner, const char name[], PetscErrorCode (*destroy)(void *), void *ctx)
 {
   PetscContainer container;
@@ -163,7 +172,11 @@ PetscErrorCode KeepContext(PetscObject owner, const char name[], PetscErrorCode 
   PetscFunctionBeginUser;
   PetscCall(PetscContainerCreate(PETSC_COMM_SELF, &container));
   PetscCall(PetscContainerSetPointer(container, ctx));
+#if PETSC_VERSION_LT(3, 23, 0)
   PetscCall(PetscContainerSetUserDestroy(container, destroy));
+#else
+  PetscCall(PetscContainerSetCtxDestroy(container, (PetscCtxDestroyFn *)destroy));
+#endif
   PetscCall(PetscObjectCompose(owner, name, (PetscObject)container));
   PetscCall(PetscContainerDestroy(&container));
   PetscFunctionReturn(0);

@@ -55,8 +55,9 @@ PetscErrorCode GridCreateField(const Grid *grid, GridFieldFn *function, Vec *fie
 /* The index in vectors of any point, found without communication. */
 PetscInt GridFindIndex(const Grid *grid, Point point);
 
-/* Has `owner` call `destroy` on the context when it is itself destroyed. */
+/* Has `owner` call `destroy` when it is itself destroyed. KeptContext() finds the context from that call's argument. */
 PetscErrorCode KeepContext(PetscObject owner, const char name[], PetscErrorCode (*destroy)(void *), void *ctx);
+void *KeptContext(void *argument);
 
 static inline Point PointMove(Point point, PetscInt axis, PetscInt distance)
 {

@@ -161,9 +161,9 @@ static PetscErrorCode FillHessian(Vec u, PETSC_UNUSED PetscInt n, PETSC_UNUSED c
   PetscFunctionReturn(0);
 }
 
-static PetscErrorCode Destroy(void *ctx)
+static PetscErrorCode Destroy(void *argument)
 {
-  Variation *variation = ctx;
+  Variation *variation = KeptContext(argument);
 
   PetscFunctionBeginUser;
   PetscCall(VecDestroy(&variation->ghosted));
