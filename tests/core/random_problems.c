@@ -202,10 +202,15 @@ static PetscErrorCode RandomProblemsMatchDenseSolutions(MPI_Comm comm)
 static PetscErrorCode NarrowValleysAreFollowedToTheirMinima(MPI_Comm comm)
 {
   const PetscInt seeds[] = {216, 338, 370, 423, 518, 532, 688, 966, 3445, 5730};
+  const int count = (int)PETSC_STATIC_ARRAY_LENGTH(seeds);
   Tally tally = {0};
+  int rank;
 
   PetscFunctionBeginUser;
-  for (size_t i = 0; i < PETSC_STATIC_ARRAY_LENGTH(seeds); i++) PetscCall(RunSeed(comm, seeds[i], &tally));
+  for (int i = 0; i < count; i++) PetscCall(RunSeed(comm, seeds[i], &tally));
+  PetscCallMPI(MPI_Comm_rank(comm, &rank));
+  /* Seed 370 must converge, but does so where the dense solution is too ill-conditioned to compare. */
+  if (rank == 0) EXPECT(tally.optimal >= count - 1, "only %d of %d optima were compared", tally.optimal, count);
   PetscFunctionReturn(0);
 }
 
