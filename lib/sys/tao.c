@@ -27,8 +27,7 @@ static PetscErrorCode RegisterAfterRestart(void)
   return PETSC_SUCCESS;
 }
 
-/* The same holds for the term that every Tao has, whose constructor is hidden. So it is remembered while it is known.
- */
+/* A restart also loses the term that every Tao has. Its constructor is hidden, so it is remembered from before. */
 static PetscErrorCode KeepTermRegistered(void)
 {
 #ifdef BLV_HAVE_TAO_TERMS
